@@ -1,0 +1,1 @@
+"""The networks, their registry and the saved model file. Tensors in, logits out."""

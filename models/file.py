@@ -1,0 +1,78 @@
+"""The saved model: one safetensors file with the weights and all that is needed to use them."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from pydantic import BaseModel, ValidationError
+from torch import nn
+
+from models.atomic import write_atomically
+from models.errors import InputError
+from models.registry import build_model
+from models.spec import ModelSpec
+from models.weights import Weights, all_finite, same_shapes, set_weights
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedModel:
+    spec: ModelSpec
+    weights: Weights
+    preprocessing: dict[str, Any]  # the study's [signal] table
+    origin: dict[str, Any] = field(default_factory=dict)  # what it was trained on
+
+    def build(self, *, opacus: bool = False) -> nn.Module:
+        """The trained network, ready to predict."""
+        model = build_model(self.spec, opacus=opacus)
+        set_weights(model, self.weights)
+        return model.eval()
+
+    def to_bytes(self) -> bytes:
+        header = _Header(
+            format=FORMAT, model=self.spec, preprocessing=self.preprocessing, origin=self.origin
+        )
+        # One entry, because safetensors writes several in a random order.
+        return safetensors.torch.save(self.weights, {"fedeeg": header.model_dump_json()})
+
+
+class _Header(BaseModel):
+    format: int
+    model: ModelSpec
+    preprocessing: dict[str, Any]
+    origin: dict[str, Any]
+
+
+def save_model(saved: SavedModel, path: Path | str) -> None:
+    write_atomically(Path(path), saved.to_bytes())
+
+
+def load_model(path: Path | str) -> SavedModel:
+    if not Path(path).is_file():
+        raise InputError(f"There is no model file at {path}. A holdout run writes one.")
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            fields = json.loads((file.metadata() or {})["fedeeg"])
+            weights = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+        if fields["format"] > FORMAT:
+            raise InputError(f"{path} has model format {fields['format']}. Upgrade fedeeg.")
+        header = _Header.model_validate(fields)
+    except (safetensors.SafetensorError, json.JSONDecodeError, ValidationError) as error:
+        raise InputError(f"{path} is damaged or is not a model file. Copy it again.") from error
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} was not saved by fedeeg: it does not name its model.") from error
+    with torch.device("meta"):  # shapes only, so that a header's absurd sizes cost nothing
+        expected = build_model(header.model).state_dict()
+    expected = {key: value for key, value in expected.items() if value.is_floating_point()}
+    if not (same_shapes(weights, expected) and all_finite(weights)):
+        raise InputError(
+            f"{path} is damaged: its weights are not those of a {header.model.name}. Copy it again."
+        )
+    return SavedModel(
+        spec=header.model, weights=weights, preprocessing=header.preprocessing, origin=header.origin
+    )

@@ -1,0 +1,61 @@
+"""Electrode names, and their places on the 3D CNN's 9×9 grid."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+
+from models.errors import InputError, abridge
+
+GRID = 9
+_RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+# Front to back. The 10-10 rows are whole numbers and the 10-5 rows lie between them.
+_ROWS = {
+    "N": -1, "NFP": -0.5, "FP": 0, "AFP": 0.5, "AF": 1, "AFF": 1.5, "F": 2, "FFC": 2.5, "FFT": 2.5,
+    "FC": 3, "FT": 3, "FCC": 3.5, "FTT": 3.5, "C": 4, "T": 4, "CCP": 4.5, "TTP": 4.5,
+    "CP": 5, "TP": 5, "CPP": 5.5, "TPP": 5.5, "P": 6, "PPO": 6.5, "PO": 7, "POO": 7.5,
+    "O": 8, "OI": 8.5, "I": 9,
+}  # fmt: skip
+
+
+def electrode_key(name: str) -> str:
+    """The same text for every spelling of one electrode: `t3` and `T7` both give `T7`."""
+    upper = name.strip().upper()
+    return _RENAMED.get(upper, upper)
+
+
+def _position(name: str) -> tuple[float, float] | None:
+    match = re.fullmatch(r"([A-Z]+?)(?:Z|([1-9]|10)(H?))", electrode_key(name))
+    if match is None or match[1] not in _ROWS:
+        return None
+    number = int(match[2] or 0)
+    offset = (number + 1) // 2 - (0.5 if match[3] else 0)
+    return _ROWS[match[1]], GRID // 2 + (-offset if number % 2 else offset)
+
+
+def grid_cells(channels: Sequence[str]) -> list[tuple[int, int]]:
+    """One (row, column) per channel.
+
+    Electrodes that lie between cells or beyond the edge take the nearest cell left free.
+    """
+    if len(channels) > GRID**2:
+        raise InputError(
+            f"cnn3d's {GRID}×{GRID} grid holds {GRID**2} electrodes, and the study has "
+            f"{len(channels)}. List fewer in signal.channels."
+        )
+    positions = {name: place for name in channels if (place := _position(name))}
+    if len(channels) == 1 and not positions:
+        return [(GRID // 2, GRID // 2)]  # a lone channel has no neighbours to be placed among
+    if unknown := [name for name in channels if name not in positions]:
+        raise InputError(
+            f"cnn3d places electrodes by their 10-20, 10-10 or 10-5 names, and cannot place "
+            f"{abridge(unknown)}. Rename them, leave them out or choose another model."
+        )
+    free = list(itertools.product(range(GRID), range(GRID)))
+    misfit = {name: min(math.dist(at, cell) for cell in free) for name, at in positions.items()}
+    cells = {}
+    for name in sorted(channels, key=lambda name: (misfit[name], electrode_key(name))):
+        row, column = min(free, key=lambda cell: math.dist(positions[name], cell))
+        free.remove((row, column))
+        cells[name] = row, column
+    return [cells[name] for name in channels]

@@ -1,0 +1,1 @@
+"""One module per architecture. Each maps (batch, n_chans, n_times) to logits."""

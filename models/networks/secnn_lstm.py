@@ -1,0 +1,53 @@
+"""SECNN-LSTM of Wang, Fang and Sheng, Journal of New Media 2022."""
+
+from torch import Tensor, nn
+
+from models.networks.layers import lstm_layer, norm_layer, require_samples
+from models.spec import ModelSpec, Norm
+
+# The paper gives the order of the layers and says that the filters double. The sizes are ours.
+_WIDTHS = (16, 32, 64, 128)
+_KERNEL = 5
+_REDUCTION = 4
+_DROPOUT = 0.1
+_HIDDEN = 64
+
+
+class SqueezeExcitation(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        narrow = max(width // _REDUCTION, 8)  # with fewer units, all can start dead
+        self.gate = nn.Sequential(
+            nn.Linear(width, narrow), nn.ReLU(), nn.Linear(narrow, width), nn.Sigmoid()
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.gate(x.mean(dim=-1)).unsqueeze(-1)
+
+
+def _block(n_inputs: int, width: int, norm: Norm) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv1d(n_inputs, width, _KERNEL, padding=_KERNEL // 2, bias=False),
+        norm_layer(norm, width, dims=1),
+        nn.ReLU(),
+        SqueezeExcitation(width),
+        nn.Conv1d(width, width, _KERNEL, padding=_KERNEL // 2, bias=False),
+        norm_layer(norm, width, dims=1),
+        nn.ReLU(),
+        nn.MaxPool1d(2),
+        nn.Dropout(_DROPOUT),
+    )
+
+
+class SECNNLSTM(nn.Module):
+    def __init__(self, spec: ModelSpec, *, opacus: bool = False) -> None:
+        super().__init__()
+        require_samples(spec, 2 ** len(_WIDTHS))
+        sizes = zip((spec.n_chans, *_WIDTHS[:-1]), _WIDTHS, strict=True)
+        self.blocks = nn.Sequential(*(_block(*size, spec.norm) for size in sizes))
+        self.lstm = lstm_layer(_WIDTHS[-1], _HIDDEN, opacus=opacus)
+        self.classifier = nn.Linear(_HIDDEN, spec.n_outputs)
+
+    def forward(self, x: Tensor) -> Tensor:
+        outputs, _ = self.lstm(self.blocks(x).mT)
+        return self.classifier(outputs[:, -1])

@@ -1,0 +1,50 @@
+"""The models that a study can name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import nn
+
+from models.errors import InputError, suggest
+from models.networks import camnn, cnn3d, secnn_lstm, tangent
+from models.spec import ModelSpec
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """`build(spec, opacus=...)` returns a module whose last layer is named `classifier`.
+
+    Saved models name their preset, so a preset's layers never change: add another one.
+    """
+
+    build: Callable[..., nn.Module]
+    presets: tuple[str, ...]  # the first is the default
+
+
+MODELS = {
+    "cnn3d": Architecture(cnn3d.CNN3D, ("paper",)),
+    "camnn": Architecture(camnn.CAMNN, tuple(camnn.PRESETS)),
+    "secnn-lstm": Architecture(secnn_lstm.SECNNLSTM, ("paper",)),
+    "tangent": Architecture(tangent.Tangent, ("linear",)),
+}
+
+
+def architecture(name: str) -> Architecture:
+    if name not in MODELS:
+        raise InputError(f"Unknown model {name!r}. {suggest(name, MODELS)}")
+    return MODELS[name]
+
+
+def build_model(spec: ModelSpec, *, opacus: bool = False) -> nn.Module:
+    """A freshly initialised network. `opacus` swaps in LSTM layers with per-example gradients."""
+    chosen = architecture(spec.name)
+    if spec.preset not in chosen.presets:
+        raise InputError(
+            f"{spec.name} has no preset {spec.preset!r}. {suggest(spec.preset, chosen.presets)}"
+        )
+    if spec.n_chans < 1 or spec.n_times < 1 or spec.n_outputs < 2:
+        raise InputError(
+            f"{spec.name} needs at least one channel, one sample and two classes. It was given "
+            f"{spec.n_chans}, {spec.n_times} and {spec.n_outputs}."
+        )
+    return chosen.build(spec, opacus=opacus)

@@ -1,0 +1,31 @@
+"""Functions of symmetric positive definite matrices, of shape (..., n, n)."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def _on_eigenvalues(matrices: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrices)
+    return (vectors * function(values).unsqueeze(-2)) @ vectors.mT
+
+
+def logm(matrices: Tensor) -> Tensor:
+    return _on_eigenvalues(matrices, torch.log)
+
+
+def invsqrtm(matrices: Tensor) -> Tensor:
+    return _on_eigenvalues(matrices, torch.rsqrt)
+
+
+def log_euclidean_mean(matrices: Tensor) -> Tensor:
+    """The mean over the first axis."""
+    return _on_eigenvalues(logm(matrices).mean(dim=0), torch.exp)
+
+
+def shrink(covariances: Tensor, amount: float) -> Tensor:
+    """Blend with a multiple of the identity, so that even a flat window is positive definite."""
+    power = covariances.diagonal(dim1=-2, dim2=-1).mean(dim=-1)[..., None, None]
+    identity = torch.eye(covariances.shape[-1], dtype=covariances.dtype, device=covariances.device)
+    return (1 - amount) * covariances + (amount * power + 1e-12) * identity

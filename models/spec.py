@@ -1,0 +1,25 @@
+"""Everything that decides a network's shape."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Norm = Literal["batch", "group"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSpec:
+    name: str
+    preset: str
+    norm: Norm = "batch"
+    channels: tuple[str, ...]
+    sfreq: float
+    n_times: int
+    classes: tuple[str, ...]
+
+    @property
+    def n_chans(self) -> int:
+        return len(self.channels)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.classes)

@@ -1,0 +1,53 @@
+"""Reading and writing a study's TOML file."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from models.errors import InputError
+from study.schema import FORMAT, Study
+from study.text import decode
+
+Tables = dict[str, Any]
+
+_MAX_BYTES = 2**20
+_PATH_KEYS = (("simulation", "data"), ("model", "start_from"))
+
+
+def read_tables(path: Path) -> Tables:
+    """The file's keys, not yet validated. Paths in it count from its own folder."""
+    if not path.exists() or path.is_dir():
+        raise InputError(f"There is no study file at {path}. Give the path of a TOML file.")
+    with path.open("rb") as file:
+        content = file.read(_MAX_BYTES + 1)
+    if len(content) > _MAX_BYTES:
+        raise InputError(
+            f"{path} is larger than 1 MB, the limit for a study. Is it the right file?"
+        )
+    text = decode(content, name=str(path))
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = " Write a Windows path in 'single quotes'." if "\\" in text else ""
+        hint += " Use straight quotes, not curly ones." if "\u201c" in text else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from error
+    if isinstance(version := tables.get("format"), int) and version > FORMAT:
+        raise InputError(f"{path} has study format {version}. Upgrade fedeeg to read it.")
+    for table, key in _PATH_KEYS:
+        if isinstance(tables.get(table), dict) and isinstance(tables[table].get(key), str):
+            tables[table][key] = absolute(tables[table][key], base=path.parent)
+    return tables
+
+
+def absolute(path: str | Path, *, base: Path = Path()) -> str:
+    if "\0" in str(path):
+        raise InputError(f"{str(path)!r} is not a path: it holds a null character.")
+    # Path.expanduser raises on a folder that is merely named like `~old`.
+    return os.path.realpath(base / os.path.expanduser(path))  # noqa: PTH111
+
+
+def to_toml(study: Study) -> str:
+    return tomli_w.dumps(study.model_dump(exclude_none=True))

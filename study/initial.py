@@ -1,0 +1,20 @@
+"""The weights that training starts from."""
+
+from models.file import load_model
+from models.registry import build_model
+from models.weights import Weights, get_weights
+from study.schema import Study
+from study.seeds import derive_seed, seeded
+
+
+def initial_weights(study: Study, fold: str) -> Weights:
+    with seeded(derive_seed(study.seed, fold, "initial weights")):
+        fresh = get_weights(build_model(study.spec))
+    if study.model.start_from is None:
+        return fresh
+    start = load_model(study.model.start_from)
+    head = [key for key in fresh if key.startswith("classifier.")]
+    if set(start.spec.classes) != set(study.classes):
+        return fresh | start.weights | {key: fresh[key] for key in head}
+    order = [start.spec.classes.index(name) for name in study.classes]
+    return fresh | start.weights | {key: start.weights[key][order] for key in head}

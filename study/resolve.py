@@ -1,0 +1,65 @@
+"""Filling in what a study leaves unsaid. A resolved study states every value."""
+
+from models.errors import InputError
+from models.file import SavedModel, load_model
+from models.registry import architecture
+from study.file import Tables
+from study.schema import Study
+from study.validation import check_keys, validate
+
+RECOMMENDED_MODEL = "tangent"
+
+# Where a model departs from the schema's defaults, which are the 3D CNN paper's schedule.
+_MODEL_DEFAULTS: dict[str, Tables] = {
+    "secnn-lstm": {"training": {"decay_every": 10}},
+    "tangent": {
+        "training": {
+            "optimizer": "sgd",
+            "learning_rate": 0.002,
+            "weight_decay": 1.0,
+            "batch_size": 128,
+            "decay_every": 5,
+        },
+        "federation": {"rounds": 20},
+    },
+}
+
+
+def merge(*layers: Tables) -> Tables:
+    """Later layers win, key by key within each table."""
+    merged: Tables = {}
+    for layer in layers:
+        for name, value in layer.items():
+            both_tables = isinstance(value, dict) and isinstance(merged.get(name), dict)
+            merged[name] = merged[name] | value if both_tables else value
+    return merged
+
+
+def resolve(tables: Tables, *, data_defaults: Tables | None = None) -> Study:
+    """`tables` wins over the model it starts from, then the data's defaults, then the model's."""
+    check_keys(tables)
+    start_from = tables.get("model", {}).get("start_from")
+    start = load_model(start_from) if isinstance(start_from, str) else None
+    stated = merge(data_defaults or {}, _inherited(start) if start else {}, tables)
+    name = str(stated.get("model", {}).get("name", RECOMMENDED_MODEL))
+    model = {"name": name, "preset": architecture(name).presets[0]}
+    study = validate(merge({"model": model}, _MODEL_DEFAULTS.get(name, {}), stated))
+    if start:
+        _require_same_input(study, start)
+    return study
+
+
+def _inherited(start: SavedModel) -> Tables:
+    model = {"name": start.spec.name, "preset": start.spec.preset, "norm": start.spec.norm}
+    return {"model": model, "signal": start.preprocessing}
+
+
+def _require_same_input(study: Study, start: SavedModel) -> None:
+    for table, values in _inherited(start).items():
+        for key, theirs in values.items():
+            ours = getattr(getattr(study, table), key)
+            if key != "step" and ours != theirs:
+                raise InputError(
+                    f"{study.model.start_from} was trained with {table}.{key} = {theirs!r}, and "
+                    f"this study has {ours!r}. Leave the key out, or start from another model."
+                )

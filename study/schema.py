@@ -1,0 +1,159 @@
+"""A study: what is learned, and how. Stored studies rely on the defaults here, so they stay."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from models.montage import electrode_key
+from models.spec import ModelSpec, Norm
+
+FORMAT = 1
+_MAX_OVERLAP = 20  # windows that share one sample; more would only fill memory with near copies
+
+Name = Annotated[str, Field(min_length=1, max_length=100)]
+Names = Annotated[list[Name], Field(min_length=1)]
+Count = Annotated[int, Field(ge=1, le=100_000)]
+Positive = Annotated[float, Field(gt=0, le=10_000)]
+Arm = Literal["federated", "pooled", "local"]
+Protocol = Literal["loso", "adaptive", "intra", "kfold", "holdout"]
+
+
+def _require_distinct(key: str, names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{key} lists {name!r} twice")
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Signal(Table):
+    channels: Names
+    sfreq: Annotated[float, Field(ge=1, le=2000)]
+    band: Annotated[list[Positive], Field(min_length=2, max_length=2)] | Literal["none"]
+    reference: Literal["average", "none"]
+    window: Positive
+    step: Positive
+    alignment: Literal["euclidean", "none"]
+
+    @property
+    def n_times(self) -> int:
+        return round(self.window * self.sfreq)
+
+    @property
+    def n_step(self) -> int:
+        return round(self.step * self.sfreq)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_distinct("signal.channels", map(electrode_key, self.channels))
+        if self.band != "none" and not self.band[0] < self.band[1] < self.sfreq / 2:
+            raise ValueError(
+                f"signal.band must rise, and end below half of signal.sfreq ({self.sfreq / 2:g} Hz)"
+            )
+        if self.reference == "average" and len(self.channels) < 2:
+            raise ValueError('an average reference erases a lone channel: set reference = "none"')
+        if self.n_times < 2:
+            raise ValueError("signal.window, in seconds, must hold at least two samples")
+        if self.n_step < max(self.n_times // _MAX_OVERLAP, 1):
+            raise ValueError(
+                f"signal.step must be at least one sample and 1/{_MAX_OVERLAP} of signal.window"
+            )
+        return self
+
+
+class Model(Table):
+    name: Name
+    preset: Name
+    norm: Norm = "batch"
+    start_from: str | None = None
+
+
+class Training(Table):
+    optimizer: Literal["adam", "sgd"] = "adam"
+    learning_rate: Positive = 1e-3
+    decay: Annotated[float, Field(gt=0, le=1)] = 0.4
+    decay_every: Count = 10
+    weight_decay: Annotated[float, Field(ge=0, le=10_000)] = 0.0
+    batch_size: Annotated[int, Field(ge=2, le=1_000_000)] = 32
+    local_epochs: Count = 1
+    balance_classes: bool = True
+
+
+class Federation(Table):
+    rounds: Count = 30
+    strategy: Literal["fedavg", "fedprox", "fedadam"] = "fedavg"
+    weighting: Literal["size", "equal"] = "size"
+    proximal_mu: Positive = 0.01
+    server_learning_rate: Positive = 0.01
+
+
+class Adaptation(Table):
+    epochs: Count = 100
+    learning_rate: Positive = 1e-4
+
+
+class Simulation(Table):
+    """How one machine rehearses the study. It names subjects and paths, so no site receives it."""
+
+    dataset: Name
+    data: str | None = None
+    protocol: Protocol = "kfold"
+    folds: Annotated[int, Field(ge=2)] | None = None
+    test_subjects: Names | None = None
+    arms: Annotated[list[Arm], Field(min_length=1)] = ["federated", "pooled", "local"]
+    sites: Count | Annotated[dict[Name, Names], Field(min_length=1)] = 4
+    synthetic_subjects: Annotated[int, Field(ge=2, le=5000)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_distinct("simulation.arms", self.arms)
+        _require_distinct("simulation.test_subjects", self.test_subjects or [])
+        if isinstance(self.sites, dict):
+            _require_distinct("simulation.sites", (s for site in self.sites.values() for s in site))
+        if self.folds and self.protocol in ("loso", "intra"):
+            raise ValueError(f"{self.protocol} has one fold per subject: leave out folds")
+        if self.test_subjects and (self.folds or self.protocol == "kfold"):
+            raise ValueError(
+                "folds choose their own test subjects: to name them, leave out folds and use "
+                "the protocol holdout, loso, adaptive or intra"
+            )
+        if self.synthetic_subjects and self.dataset != "synthetic":
+            raise ValueError("synthetic_subjects applies to the synthetic data set only")
+        return self
+
+
+class Study(Table):
+    format: Literal[1] = 1
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    classes: Annotated[list[Name], Field(min_length=2, max_length=255)]
+    signal: Signal
+    model: Model
+    training: Training = Training()
+    federation: Federation = Federation()
+    adaptation: Adaptation = Adaptation()
+    simulation: Simulation | None = None
+
+    @property
+    def spec(self) -> ModelSpec:
+        return ModelSpec(
+            name=self.model.name,
+            preset=self.model.preset,
+            norm=self.model.norm,
+            channels=tuple(self.signal.channels),
+            sfreq=self.signal.sfreq,
+            n_times=self.signal.n_times,
+            classes=tuple(self.classes),
+        )
+
+    def shared_json(self) -> str:
+        """The study as sites receive it: without the coordinator's paths."""
+        return self.model_dump_json(exclude={"simulation": True, "model": {"start_from"}})
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_distinct("classes", self.classes)
+        return self
