@@ -1,0 +1,109 @@
+"""Training and prediction at one place. Nothing here knows about Flower."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from models.errors import InputError
+from models.registry import build_model
+from models.weights import Weights, all_finite, set_weights
+from study.schema import Study, Training
+from study.seeds import seeded
+
+
+class NotFiniteError(InputError):
+    def __init__(self) -> None:
+        super().__init__(
+            "Training diverged: a loss, weight or output is not finite. Lower the learning rate."
+        )
+
+
+@dataclass(frozen=True)
+class Examples:
+    inputs: np.ndarray
+    labels: np.ndarray
+
+
+def model_with(study: Study, weights: Weights, device: str) -> nn.Module:
+    model = build_model(study.spec)
+    set_weights(model, weights)
+    return model.to(device)
+
+
+def make_optimizer(model: nn.Module, training: Training) -> torch.optim.Optimizer:
+    rate, decay = training.learning_rate, training.weight_decay
+    if training.optimizer == "sgd":
+        return torch.optim.SGD(model.parameters(), rate, weight_decay=decay)
+    return torch.optim.Adam(model.parameters(), rate, weight_decay=decay, fused=True)
+
+
+def train_round(
+    model: nn.Module,
+    optimizer: torch.optim.Optimizer,
+    examples: Examples,
+    training: Training,
+    *,
+    round: int,
+    seed: int,
+    proximal_mu: float = 0.0,
+) -> float:
+    """Train for one round's epochs, counting rounds from 1. Returns the last epoch's mean loss."""
+    if len(examples.labels) < 2:
+        raise InputError("Training needs at least two windows. Lower signal.window or signal.step.")
+    device = next(model.parameters()).device
+    inputs, labels = torch.from_numpy(examples.inputs), torch.from_numpy(examples.labels)
+    emphasis = _emphasis(labels) if training.balance_classes else torch.ones(len(labels))
+    anchors = [(p, p.detach().clone()) for p in model.parameters()] if proximal_mu else []
+    # Batches of even size, because batch norm cannot train on a leftover single window.
+    n_batches = min(math.ceil(len(labels) / training.batch_size), len(labels) // 2)
+    model.train()
+    with seeded(seed):
+        for epoch in range((round - 1) * training.local_epochs, round * training.local_epochs):
+            factor = training.decay ** (epoch // training.decay_every)
+            optimizer.param_groups[0]["lr"] = training.learning_rate * factor
+            total = torch.zeros((), device=device)
+            for batch in torch.randperm(len(labels)).tensor_split(n_batches):
+                logits = model(inputs[batch].to(device))
+                each = functional.cross_entropy(logits, labels[batch].to(device), reduction="none")
+                loss = (each * emphasis[batch].to(device)).mean()
+                drift = sum((now - before).square().sum() for now, before in anchors)
+                optimizer.zero_grad()
+                (loss + proximal_mu / 2 * drift).backward()
+                optimizer.step()
+                total += loss.detach() * len(batch)
+            if not (total.isfinite() and all_finite(model.state_dict())):
+                raise NotFiniteError
+    return total.item() / len(labels)
+
+
+def _emphasis(labels: Tensor) -> Tensor:
+    """Weights with mean 1 under which every class counts equally."""
+    counts = labels.bincount()
+    return len(labels) / (counts.count_nonzero() * counts[labels])
+
+
+@torch.no_grad()
+def predict(model: nn.Module, inputs: np.ndarray, *, batch_size: int = 32) -> np.ndarray:
+    """Class probabilities, of shape (windows, classes). No window affects another's."""
+    device = next(model.parameters()).device
+    model.eval()
+    logits = torch.cat([model(x.to(device)) for x in torch.from_numpy(inputs).split(batch_size)])
+    if not logits.isfinite().all():
+        raise NotFiniteError
+    return logits.softmax(dim=1).cpu().numpy()
+
+
+def fine_tune(model: nn.Module, examples: Examples, study: Study, *, seed: int) -> None:
+    """Adapt all layers to one subject, as the 3D CNN paper does."""
+    training = Training(
+        learning_rate=study.adaptation.learning_rate,
+        local_epochs=study.adaptation.epochs,
+        decay=1.0,
+        batch_size=study.training.batch_size,
+        balance_classes=study.training.balance_classes,
+    )
+    train_round(model, make_optimizer(model, training), examples, training, round=1, seed=seed)

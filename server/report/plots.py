@@ -1,0 +1,134 @@
+"""The report's figures, as SVG data URIs. `results` is results.json."""
+
+import base64
+import io
+import warnings
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from server.report.wording import Json
+
+# Told apart by shape too, for print and for colour-blind readers.
+_ARMS: dict[str, dict[str, Any]] = {
+    "federated": {"color": "#0b62a4", "marker": "o", "zorder": 4},
+    "pooled": {"color": "#7a828c", "marker": "s", "zorder": 2},
+    "local": {"color": "#d97706", "marker": "^", "zorder": 3},
+}
+_STYLE: Any = {
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#8a929c",
+    "axes.titlesize": 10.5,
+    "legend.frameon": False,
+    "svg.hashsalt": "fedeeg",  # the same ids every time
+    "svg.fonttype": "none",  # the browser's fonts know every script
+    "font.family": "sans-serif",
+    "text.parse_math": False,  # a site may be named $x$
+    "text.usetex": False,
+}
+_WIDTH = 9.4
+_MAX_NAMED = 48  # subjects that fit along an axis
+
+
+def figures(results: Json) -> dict[str, str]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        named = len(next(iter(results["arms"].values()))["subjects"]) <= _MAX_NAMED
+        return {
+            "subjects": _uri(_subjects(results) if named else _distribution(results)),
+            "curves": _uri(_curves(results)),
+        }
+
+
+def _uri(figure: Figure) -> str:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def _short(name: str) -> str:
+    printable = "".join(filter(str.isprintable, name))
+    return printable if len(printable) <= 16 else printable[:15] + "…"
+
+
+def _accuracy_axis(axes: Axes, results: Json) -> None:
+    axes.axhline(1 / len(results["classes"]), color="#555", ls=":", lw=1, label="chance")
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.grid(axis="y", color="#e8ebef")
+    axes.set_axisbelow(True)
+
+
+def _finish(figure: Figure, axes: Axes, results: Json) -> Figure:
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=4)
+    if results["synthetic"]:  # a figure travels without its page
+        figure.text(0.01, 0.96, "Synthetic data", color="#92400e", weight="bold", va="center")
+    return figure
+
+
+def _subjects(results: Json) -> Figure:
+    first = next(iter(results["arms"].values()))["subjects"]
+    order = sorted(first, key=lambda s: (first[s]["site"], first[s]["balanced_accuracy"]))
+    figure = Figure((_WIDTH, 3.7), layout="constrained")
+    axes = figure.add_subplot()
+    scores = np.array([
+        [arm["subjects"][subject]["balanced_accuracy"] for subject in order]
+        for arm in results["arms"].values()
+    ])  # fmt: skip
+    axes.vlines(
+        range(len(order)), scores.min(axis=0), scores.max(axis=0), color="#c5cbd3", zorder=1
+    )
+    for arm, values in zip(results["arms"], scores, strict=True):
+        hollow = {"mfc": "white", "ms": 8} if arm == "pooled" else {}
+        axes.plot(values, ls="", label=arm, clip_on=False, **_ARMS[arm], **hollow)
+    sites, starts, sizes = np.unique([first[s]["site"] for s in order], True, return_counts=True)
+    for start, size in zip(starts[::2], sizes[::2], strict=True):
+        axes.axvspan(start - 0.5, start + size - 0.5, color="#f4f6f9", zorder=0)
+    if len(sites) <= 10:
+        top = axes.secondary_xaxis("top")
+        top.set_ticks(starts + (sizes - 1) / 2, [_short(site) for site in sites])
+        top.tick_params(length=0)
+        top.spines["top"].set_visible(False)
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(len(order)), map(_short, order), **slant if len(order) > 8 else {})
+    _accuracy_axis(axes, results)
+    axes.set(xlim=(-0.5, len(order) - 0.5), ylabel="Balanced accuracy", ylim=(None, 1.02))
+    return _finish(figure, axes, results)
+
+
+def _distribution(results: Json) -> Figure:
+    figure = Figure((_WIDTH, 3.2), layout="constrained")
+    axes = figure.add_subplot()
+    for arm, scores in results["arms"].items():
+        values = sorted(own["balanced_accuracy"] for own in scores["subjects"].values())
+        axes.plot(range(1, len(values) + 1), values, label=arm, markevery=0.1, **_ARMS[arm])
+    _accuracy_axis(axes, results)
+    axes.set_xlabel(f"{results['split_by'].capitalize()}s, from worst to best within each arm")
+    axes.set_ylabel("Balanced accuracy")
+    return _finish(figure, axes, results)
+
+
+def _curves(results: Json) -> Figure:
+    figure = Figure((_WIDTH, 3.2), layout="constrained")
+    loss, accuracy = figure.subplots(1, 2)
+    for arm, scores in results["arms"].items():
+        for axes, key in ((loss, "training_loss"), (accuracy, "balanced_accuracy")):
+            values = scores["curves"][key]
+            every = len(values) // 30 + 1
+            axes.plot(
+                range(1, len(values) + 1), values, label=arm, ms=4, markevery=every, **_ARMS[arm]
+            )
+            axes.xaxis.set_major_locator(
+                MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+            )
+    loss.set(title="Training loss", xlabel="Round", ylim=(0, None))
+    loss.grid(axis="y", color="#e8ebef")
+    accuracy.set(title="Balanced accuracy on the test windows", xlabel="Round")
+    _accuracy_axis(accuracy, results)
+    return _finish(figure, accuracy, results)
