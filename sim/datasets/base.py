@@ -1,0 +1,48 @@
+"""What every data set provides."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from client.eeg.recording import Recording
+from models.errors import InputError
+from study.file import Tables
+from study.schema import Simulation
+
+Sites = dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    recordings: Iterable[Recording]  # lazy, so that only the windows stay in memory
+    sites: Sites | None = None  # where the data itself says who belongs together
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dataset:
+    load: Callable[[Simulation], Cohort]
+    defaults: Tables  # its classes and its [signal] table
+    credit: str
+    unit: str = "subject"  # what splits keep apart
+    synthetic: bool = False
+    notes: tuple[str, ...] = ()  # what a reader of any result should know
+    within_subject_notes: tuple[str, ...] = ()  # and of intra and adaptive results
+
+
+def site_names(count: int) -> list[str]:
+    return [f"site-{number:0{len(str(count))}}" for number in range(1, count + 1)]
+
+
+def data_files(data: str) -> list[Path]:
+    """The file itself, or the files up to four folders down, less what file managers leave."""
+    root = Path(data)
+    if not root.exists():
+        raise InputError(f"{root} does not exist. Point --data at the data set's folder.")
+    if root.is_file():
+        return [root]
+    found = (path for depth in range(5) for path in root.glob("*/" * depth + "*"))
+    return sorted(p for p in found if not p.is_dir() and not is_litter(p.relative_to(root).parts))
+
+
+def is_litter(parts: Iterable[str]) -> bool:
+    return any(part.startswith(".") or part == "__MACOSX" for part in parts)

@@ -1,0 +1,44 @@
+"""Fetching a data set from its publisher, once."""
+
+import logging
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import pooch
+import requests
+from rich.console import Console
+from rich.progress import track
+
+from models.errors import InputError
+
+
+def cache_folder(dataset: str) -> Path:
+    return Path(os.environ.get("FEDEEG_CACHE") or pooch.os_cache("fedeeg")) / dataset
+
+
+def download(url: str, checksums: Mapping[str, str], folder: Path) -> None:
+    """Fetch the files that are absent or damaged. A file appears only once its SHA-256 matches."""
+    needed = [
+        name
+        for name, checksum in checksums.items()
+        if not (folder / name).is_file() or pooch.file_hash(str(folder / name)) != checksum
+    ]
+    if not needed:
+        return
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    console.print(f"Downloading {len(needed)} files from {url} to {folder}")
+    pooch.get_logger().setLevel(logging.WARNING)
+    downloader = pooch.HTTPDownloader(timeout=30, chunk_size=2**16)
+    by_hand = f"Files already fetched are kept. Try again, or download {url} and pass --data DIR."
+    for name in track(needed, description="Downloading", console=console):
+        try:
+            pooch.retrieve(url + name, checksums[name], name, folder, downloader=downloader)
+        except requests.HTTPError as error:
+            raise InputError(f"The publisher refused {name}: {error}. {by_hand}") from error
+        except requests.RequestException as error:
+            raise InputError(
+                f"Could not download {name}: there is no network connection to {url}. {by_hand}"
+            ) from error
+        except ValueError as error:
+            raise InputError(f"{name} arrived with a wrong checksum. {by_hand}") from error

@@ -1,0 +1,15 @@
+"""The data sets that a study can name."""
+
+from models.errors import InputError, suggest
+from sim.datasets.base import Dataset
+from sim.datasets.bonn import BONN
+from sim.datasets.eegmat import EEGMAT
+from sim.datasets.synthetic import SYNTHETIC
+
+DATASETS = {"eegmat": EEGMAT, "bonn": BONN, "synthetic": SYNTHETIC}
+
+
+def dataset_named(name: str) -> Dataset:
+    if name not in DATASETS:
+        raise InputError(f"Unknown data set {name!r}. {suggest(name, DATASETS)}")
+    return DATASETS[name]

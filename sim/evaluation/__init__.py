@@ -1,0 +1,1 @@
+"""Who trains, who is tested, and what came of it."""

@@ -1,0 +1,187 @@
+"""Training and testing one arm on one fold.
+
+All arms start from the same weights, follow the same schedule and pass over each training window
+equally often. Test windows are scored after every round for the curves, and choose nothing: the
+result is always the last round's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from client.alignment import model_inputs
+from client.app import Site, client_app
+from client.eeg.windows import Windows
+from client.training import Examples, fine_tune, make_optimizer, model_with, predict, train_round
+from models.registry import build_model
+from models.weights import Weights, get_weights
+from server.app import server_app
+from server.rounds import Round
+from sim.evaluation.protocols import Fold, Split
+from sim.grid import InProcessGrid
+from study.initial import initial_weights
+from study.schema import Arm, Simulation, Study
+from study.seeds import derive_seed
+
+OnRound = Callable[[Round], None]
+Report = Callable[[float, str], None]  # the share that is done, and what is happening
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """What all folds and arms share."""
+
+    study: Study
+    simulation: Simulation
+    windows: Windows
+    inputs: np.ndarray  # each subject aligned by all of their own windows
+    homes: dict[str, str]
+    device: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    probabilities: np.ndarray  # (test windows, classes)
+    unadapted: np.ndarray  # the same before fine-tuning to the subject, if there was any
+    predictions: np.ndarray  # (rounds, test windows)
+    losses: np.ndarray  # (rounds,)
+    weights: Weights = field(default_factory=dict)  # a holdout's federated model
+
+
+def local_site(fold: Fold, home: str) -> str:
+    """The site whose own model scores a subject: theirs or, if nobody is left there, the next."""
+    return min((site for site in fold.train if site >= home), default=min(fold.train))
+
+
+def _learners(experiment: Experiment, fold: Fold, arm: Arm) -> list[tuple[list[str], np.ndarray]]:
+    """For each model to train: whose data it sees, and which of the test windows it scores."""
+    if arm != "local":
+        return [(list(fold.train), np.ones(len(fold.test), dtype=bool))]
+    subjects = experiment.windows.subjects[fold.test]
+    scorers = np.array([local_site(fold, experiment.homes[subject]) for subject in subjects])
+    return [([site], scorers == site) for site in fold.train if site in scorers]
+
+
+def workload(experiment: Experiment, fold: Fold, arm: Arm) -> tuple[int, int]:
+    """How many windows pass through training, and how many through adaptation."""
+    study = experiment.study
+    size = sum(len(fold.train[s]) for sites, _ in _learners(experiment, fold, arm) for s in sites)
+    return (
+        size * study.federation.rounds * study.training.local_epochs,
+        sum(len(split.train) for split in fold.adaptations) * study.adaptation.epochs,
+    )
+
+
+def federate(
+    study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
+) -> None:
+    def virtual_site(name: str, examples: Examples) -> Site:
+        return Site(name=name, examples=lambda study: examples, device=device)
+
+    grid = InProcessGrid([client_app(virtual_site(*item)) for item in sites.items()])
+    grid.serve(server_app(study, fold=fold, on_round=on_round))
+
+
+def train_together(
+    study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
+) -> None:
+    """Plain training on these sites' data in one place. Unlike a site, it keeps its optimiser."""
+    name = "+".join(sites)
+    examples = Examples(
+        np.concatenate([site.inputs for site in sites.values()]),
+        np.concatenate([site.labels for site in sites.values()]),
+    )
+    model = model_with(study, initial_weights(study, fold), device)
+    optimizer = make_optimizer(model, study.training)
+    for number in range(1, study.federation.rounds + 1):
+        seed = derive_seed(study.seed, fold, name, number)
+        loss = train_round(model, optimizer, examples, study.training, round=number, seed=seed)
+        on_round(Round(number=number, weights=get_weights(model), loss=loss, site_losses={}))
+
+
+def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Outcome:
+    study, device, n_rounds = (
+        experiment.study,
+        experiment.device,
+        experiment.study.federation.rounds,
+    )
+    training, test_inputs = _fold_data(experiment, fold)
+    learners = _learners(experiment, fold, arm)
+    probabilities = np.empty((len(fold.test), len(study.classes)), dtype=np.float32)
+    unadapted = probabilities.copy() if fold.adaptations else probabilities
+    predictions = np.empty((n_rounds, len(fold.test)), dtype=np.uint8)
+    losses = np.zeros(n_rounds)
+    weights: Weights = {}
+    total, done = sum(workload(experiment, fold, arm)), 0
+
+    def on_round(finished: Round) -> None:
+        nonlocal weights, done
+        weights = finished.weights
+        probabilities[scored] = predict(model_with(study, weights, device), test_inputs[scored])
+        predictions[finished.number - 1, scored] = probabilities[scored].argmax(axis=1)
+        losses[finished.number - 1] += finished.loss / len(learners)
+        done += study.training.local_epochs * sum(len(fold.train[site]) for site in sites)
+        report(done / total, _describe(finished, n_rounds, sites if arm == "local" else []))
+
+    for sites, scored in learners:
+        train = federate if arm == "federated" else train_together
+        train(study, {site: training[site] for site in sites}, fold.name, device, on_round)
+        for split in fold.adaptations:
+            rows = np.searchsorted(fold.test, split.test)
+            if scored[rows[0]]:
+                report(done / total, f"adapting to {experiment.windows.subjects[split.test[0]]}")
+                unadapted[rows], probabilities[rows] = _adapt(experiment, split, weights)
+                done += len(split.train) * study.adaptation.epochs
+    keep = arm == "federated" and experiment.simulation.protocol == "holdout"
+    return Outcome(
+        probabilities=probabilities,
+        unadapted=unadapted,
+        predictions=predictions,
+        losses=losses,
+        weights=weights if keep else {},
+    )
+
+
+def _describe(finished: Round, n_rounds: int, alone: list[str]) -> str:
+    where = f"{alone[0]}, " if alone else ""
+    text = f"{where}round {finished.number}/{n_rounds}, loss {finished.loss:.3f}"
+    if 1 < len(finished.site_losses) <= 6:
+        text += f" (sites: {' '.join(f'{loss:.2f}' for loss in finished.site_losses.values())})"
+    return text
+
+
+def _fold_data(experiment: Experiment, fold: Fold) -> tuple[dict[str, Examples], np.ndarray]:
+    """Each site's own copy of its training windows, and the test inputs."""
+    if experiment.simulation.protocol == "intra":
+        [(site, train)] = fold.train.items()
+        examples, test_inputs = _calibrated(experiment, Split(train, fold.test))
+        return {site: examples}, test_inputs
+    inputs, labels = experiment.inputs, experiment.windows.labels
+    training = {site: Examples(inputs[own], labels[own]) for site, own in fold.train.items()}
+    return training, inputs[fold.test]
+
+
+def _calibrated(experiment: Experiment, split: Split) -> tuple[Examples, np.ndarray]:
+    """Within a subject, the training part alone sets the alignment of both parts."""
+    model, windows = build_model(experiment.study.spec), experiment.windows
+    reference = (
+        windows.signals[split.train] if experiment.study.signal.alignment != "none" else None
+    )
+    train, test = (
+        model_inputs(model, windows.signals[i], reference) for i in (split.train, split.test)
+    )
+    return Examples(train, windows.labels[split.train]), test
+
+
+def _adapt(experiment: Experiment, split: Split, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+    """Probabilities for one half of a subject, before and after fine-tuning on the other."""
+    study, windows, first = experiment.study, experiment.windows, split.test[0]
+    examples, test_inputs = _calibrated(experiment, split)
+    model = model_with(study, weights, experiment.device)
+    before = predict(model, test_inputs)
+    seed = derive_seed(
+        study.seed, "adapt", str(windows.recordings[first]), int(windows.starts[first])
+    )
+    fine_tune(model, examples, study, seed=seed)
+    return before, predict(model, test_inputs)

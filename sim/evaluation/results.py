@@ -1,0 +1,94 @@
+"""The contents of results.json. It holds no time or date, so equal runs give equal bytes."""
+
+import platform
+from collections.abc import Sequence
+from importlib import metadata
+
+import numpy as np
+
+from models.errors import abridge
+from sim.datasets.base import Dataset, Sites
+from sim.evaluation.arms import Experiment, Outcome
+from sim.evaluation.protocols import Fold
+from sim.evaluation.scores import Json, Scorer
+from sim.evaluation.store import code_digest, data_digest, versions
+from study.schema import Arm
+
+FORMAT = 1
+
+
+def subjects_in(experiment: Experiment, *indices: np.ndarray) -> list[str]:
+    return np.unique(experiment.windows.subjects[np.concatenate(indices)]).tolist()
+
+
+def build_results(
+    experiment: Experiment,
+    dataset: Dataset,
+    sites: Sites,
+    folds: Sequence[Fold],
+    outcomes: dict[Arm, list[Outcome]],
+) -> Json:
+    study, simulation, scorer = experiment.study, experiment.simulation, Scorer(experiment, folds)
+    return {
+        "format": FORMAT,
+        "dataset": simulation.dataset,
+        "synthetic": dataset.synthetic,
+        "model": study.model.name,
+        "protocol": simulation.protocol,
+        "target_data": _target_data(experiment),
+        "privacy": None,
+        "split_by": dataset.unit,
+        "classes": study.classes,
+        "notes": _notes(experiment, dataset, folds),
+        "credit": dataset.credit,
+        "arms": {arm: scorer.arm(finished) for arm, finished in outcomes.items()},
+        "comparisons": scorer.comparisons(outcomes),
+        "sites": sites,
+        "folds": {fold.name: _describe(experiment, fold) for fold in folds},
+        "device": experiment.device,
+        "sha256": {"windows": data_digest(experiment), "code": code_digest()},
+        "versions": {"fedeeg": _own_version(), "python": platform.python_version(), **versions()},
+    }
+
+
+def _own_version() -> str:
+    try:
+        return metadata.version("fedeeg")
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _describe(experiment: Experiment, fold: Fold) -> Json:
+    return {
+        "test": subjects_in(experiment, fold.test),
+        "test_windows": len(fold.test),
+        "training_windows": {site: len(own) for site, own in fold.train.items()},
+    }
+
+
+def _target_data(experiment: Experiment) -> str:
+    if experiment.simulation.protocol in ("adaptive", "intra"):
+        return "labelled"
+    return "none" if experiment.study.signal.alignment == "none" else "unlabelled"
+
+
+def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> list[str]:
+    simulation, notes = experiment.simulation, list(dataset.notes)
+    if _target_data(experiment) == "labelled":
+        notes += dataset.within_subject_notes
+    if simulation.protocol == "intra":
+        notes.append("Each model saw one subject only, so in no arm was anything shared.")
+    stranded = [
+        subject
+        for fold in folds
+        for subject in subjects_in(experiment, fold.test)
+        if experiment.homes[subject] not in fold.train
+    ]
+    if stranded and "local" in simulation.arms:
+        notes.append(
+            f"Testing {abridge(stranded, 5)} left nobody to train on at their site, so the local "
+            "arm scored them with the next site's model."
+        )
+    if experiment.study.model.start_from:
+        notes.append("Every arm started from a saved model, which the study names.")
+    return notes

@@ -1,0 +1,109 @@
+"""From the folds' predictions to the `arms` and `comparisons` of results.json."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sim.evaluation.arms import Experiment, Outcome
+from sim.evaluation.protocols import Fold
+from study import metrics
+from study.schema import Arm
+
+Json = dict[str, Any]
+
+
+class Scorer:
+    """Scores predictions that are given for all folds' test windows, one fold after another."""
+
+    def __init__(self, experiment: Experiment, folds: Sequence[Fold]) -> None:
+        tested = np.concatenate([fold.test for fold in folds])
+        self.labels = experiment.windows.labels[tested]
+        self.window_subjects = experiment.windows.subjects[tested]
+        self.n_classes = len(experiment.study.classes)
+        self.subjects: list[str] = np.unique(self.window_subjects).tolist()
+        self.homes = np.array([experiment.homes[subject] for subject in self.subjects])
+        self.adaptive = experiment.simulation.protocol == "adaptive"
+
+    def _counts(self, predicted: np.ndarray) -> np.ndarray:
+        return metrics.confusions(
+            self.labels, predicted, self.window_subjects, n_classes=self.n_classes
+        )
+
+    def _final_counts(self, outcomes: Sequence[Outcome], *, unadapted: bool = False) -> np.ndarray:
+        parts = [outcome.unadapted if unadapted else outcome.probabilities for outcome in outcomes]
+        return self._counts(np.concatenate(parts).argmax(axis=1))
+
+    def _sites(self) -> dict[str, np.ndarray]:
+        return {site: self.homes == site for site in np.unique(self.homes).tolist()}
+
+    def arm(self, outcomes: Sequence[Outcome]) -> Json:
+        counts = self._final_counts(outcomes)
+        sites = {site: _headline(counts[own]) for site, own in self._sites().items()}
+        by_round = np.concatenate([outcome.predictions for outcome in outcomes], axis=1)
+        probabilities = np.concatenate([outcome.probabilities for outcome in outcomes])
+        scores = {
+            **_headline(counts),
+            **metrics.window_metrics(self.labels, probabilities),
+            "confusion": counts.sum(axis=0).tolist(),
+            "worst_site": min(sites, key=lambda site: sites[site]["balanced_accuracy"]),
+            "sites": sites,
+            "subjects": {
+                subject: {
+                    "balanced_accuracy": metrics.balanced_accuracy(own[None]),
+                    "accuracy": float(own.trace() / own.sum()),
+                    "windows": int(own.sum()),
+                    "site": str(home),
+                }
+                for subject, home, own in zip(self.subjects, self.homes, counts, strict=True)
+            },
+            "curves": {
+                "training_loss": np.mean([outcome.losses for outcome in outcomes], axis=0).tolist(),
+                "balanced_accuracy": [metrics.balanced_accuracy(self._counts(p)) for p in by_round],
+            },
+        }
+        if self.adaptive:
+            scores["before_adaptation"] = _headline(self._final_counts(outcomes, unadapted=True))
+        return scores
+
+    def comparisons(self, outcomes: dict[Arm, list[Outcome]]) -> list[Json]:
+        counts: dict[str, np.ndarray] = {arm: self._final_counts(o) for arm, o in outcomes.items()}
+        pairs = list(itertools.combinations(counts, 2))
+        for arm in outcomes if self.adaptive else ():
+            counts[f"{arm} before adaptation"] = self._final_counts(outcomes[arm], unadapted=True)
+            pairs.append((arm, f"{arm} before adaptation"))
+        found = [{"arm": a, "against": b, **self._compare(counts[a], counts[b])} for a, b in pairs]
+        corrected = metrics.holm([comparison["p_value"] for comparison in found])
+        return [one | {"p_value_holm": p} for one, p in zip(found, corrected, strict=True)]
+
+    def _compare(self, first: np.ndarray, second: np.ndarray) -> Json:
+        own = np.round(_own_scores(first) - _own_scores(second), 12)
+        return {
+            **_difference(first, second),
+            "p_value": metrics.paired_p_value(_gains(first, second)),
+            "better": int((own > 0).sum()),
+            "same": int((own == 0).sum()),
+            "worse": int((own < 0).sum()),
+            "sites": {
+                site: _difference(first[at], second[at]) for site, at in self._sites().items()
+            },
+        }
+
+
+def _own_scores(counts: np.ndarray) -> np.ndarray:
+    return np.array([metrics.balanced_accuracy(own[None]) for own in counts])
+
+
+def _headline(counts: np.ndarray) -> Json:
+    found = metrics.estimate(metrics.subject_scores(counts))
+    return {"balanced_accuracy": found.mean, "interval": found.interval and list(found.interval)}
+
+
+def _gains(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return metrics.subject_scores(first) - metrics.subject_scores(second)
+
+
+def _difference(first: np.ndarray, second: np.ndarray) -> Json:
+    found = metrics.estimate(_gains(first, second), bounds=(-1, 1))
+    return {"difference": found.mean, "interval": found.interval and list(found.interval)}

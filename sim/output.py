@@ -1,0 +1,83 @@
+"""A run's folder. What was there before is moved aside, never overwritten."""
+
+import csv
+import io
+import itertools
+import json
+import shutil
+from pathlib import Path
+
+from models.atomic import write_atomically
+from models.errors import InputError
+from models.file import SavedModel
+from server.report.page import render_report
+from sim.evaluation.scores import Json
+from study.file import to_toml
+from study.schema import Study
+
+_MODEL = "model.safetensors"
+_FILES = ("study.toml", "subjects.csv", "report.html", _MODEL, "results.json")
+_COLUMNS = ("site", "windows", "balanced_accuracy", "accuracy")
+
+
+def check_folder(out: Path, study: Study) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out {out} is a file. Name a folder.")
+    start = study.model.start_from
+    if start and Path(start).resolve() == (out / _MODEL).resolve():
+        raise InputError(
+            f"This run would displace {start}, which it starts from. Use another --out."
+        )
+
+
+def write_folder(out: Path, study: Study, results: Json, model: SavedModel | None) -> Path | None:
+    """Returns where different, earlier results went, if there were any."""
+    study_toml = to_toml(study)
+    contents = {
+        "study.toml": study_toml.encode(),
+        "subjects.csv": _subjects_csv(results).encode(),
+        "report.html": render_report(results, study_toml).encode(),
+        **({_MODEL: model.to_bytes()} if model else {}),
+        "results.json": (json.dumps(results, indent=1, allow_nan=False) + "\n").encode(),
+    }
+    present = [out / name for name in _FILES if (out / name).exists()]
+    differs = any(path.read_bytes() != contents.get(path.name) for path in present)
+    # Written apart first, so that a full disk leaves the earlier results where they were.
+    staging = out / ".next"
+    staging.mkdir(exist_ok=True)
+    try:
+        for name, content in contents.items():
+            write_atomically(staging / name, content)
+        earlier = _move_aside(out, present) if differs else None
+        for name in contents:
+            (staging / name).replace(out / name)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+    return earlier
+
+
+def _move_aside(out: Path, paths: list[Path]) -> Path:
+    candidates = (out / "earlier" / str(number) for number in itertools.count(1))
+    folder = next(candidate for candidate in candidates if not candidate.exists())
+    folder.mkdir(parents=True)
+    for path in reversed(paths):
+        path.replace(folder / path.name)
+    return folder
+
+
+def _subjects_csv(results: Json) -> str:
+    fold_of = {subject: name for name, fold in results["folds"].items() for subject in fold["test"]}
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(["subject", "arm", *_COLUMNS, "fold", "dataset", "target_data", "format"])
+    for arm, scores in results["arms"].items():
+        for subject, own in scores["subjects"].items():
+            row = [subject, arm, *(own[column] for column in _COLUMNS), fold_of[subject]]
+            row += [results["dataset"], results["target_data"], results["format"]]
+            writer.writerow(map(_inert, row))
+    return text.getvalue()
+
+
+def _inert(cell: object) -> object:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell

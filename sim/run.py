@@ -1,0 +1,139 @@
+"""One simulated study, from its data to its folder of results."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import get_args
+
+from rich.console import Console
+
+from client.alignment import cohort_inputs
+from client.eeg.windows import cut_windows
+from models.errors import InputError, abridge
+from models.file import SavedModel, load_model
+from models.registry import build_model
+from sim.datasets.base import Dataset, Sites
+from sim.datasets.registry import dataset_named
+from sim.evaluation.arms import Experiment, Outcome, workload
+from sim.evaluation.protocols import Fold, make_folds
+from sim.evaluation.results import build_results, subjects_in
+from sim.evaluation.scores import Json
+from sim.evaluation.sites import assign_sites, home_sites
+from sim.evaluation.store import FoldStore
+from sim.evaluation.workers import choose_device, reproducible, run_tasks
+from sim.output import check_folder, write_folder
+from sim.progress import Progress
+from study.schema import Arm, Study
+
+
+def run_study(
+    study: Study,
+    out: Path,
+    *,
+    device: str = "auto",
+    jobs: int | None = None,
+    console: Console | None = None,
+) -> Json:
+    """Returns what it wrote to results.json. The input is checked before anything is written."""
+    console = console or Console(quiet=True)
+    check_folder(out, study)
+    experiment, dataset, sites = prepare(study, device=device)
+    folds = make_folds(study, experiment.simulation, experiment.windows, sites)
+    _require_unseen(experiment, folds)
+    console.print(_announce(experiment, dataset, sites, folds))
+    outcomes = _run_folds(experiment, folds, out, jobs=jobs, console=console)
+    results = build_results(experiment, dataset, sites, folds, outcomes)
+    model = _federated_model(experiment, dataset, folds[0], outcomes)
+    if earlier := write_folder(out, study, results, model):
+        console.print(f"The results that were in {out} are now in {earlier}.")
+    return results
+
+
+def prepare(study: Study, *, device: str = "auto") -> tuple[Experiment, Dataset, Sites]:
+    simulation = study.simulation
+    if simulation is None:
+        raise InputError("The study has no [simulation] table. Add one that names a dataset.")
+    device, dataset = choose_device(device), dataset_named(simulation.dataset)
+    build_model(study.spec)  # so that a model that cannot take this data says so before any wait
+    cohort = dataset.load(simulation)
+    with reproducible():
+        windows = cut_windows(cohort.recordings, study)
+        inputs = cohort_inputs(study, windows)
+    sites = assign_sites(
+        windows, cohort.sites or simulation.sites, seed=study.seed, unit=dataset.unit
+    )
+    experiment = Experiment(
+        study=study,
+        simulation=simulation,
+        windows=windows,
+        inputs=inputs,
+        homes=home_sites(sites),
+        device=device,
+    )
+    return experiment, dataset, sites
+
+
+def _require_unseen(experiment: Experiment, folds: Sequence[Fold]) -> None:
+    start = experiment.study.model.start_from
+    origin = load_model(start).origin if start else {}
+    seen = origin.get("subjects", {}).get(experiment.simulation.dataset, [])
+    tested = subjects_in(experiment, *(fold.test for fold in folds))
+    if leaked := sorted(set(seen) & set(tested)):
+        unseen = sorted(set(experiment.homes) - set(seen))
+        remedy = f"Name others in --test-subjects: {abridge(unseen)}" if unseen else "Use new data"
+        raise InputError(
+            f"{start} was trained on {abridge(leaked, 5)}, so testing on them would leak. {remedy}."
+        )
+
+
+def _announce(experiment: Experiment, dataset: Dataset, sites: Sites, folds: Sequence[Fold]) -> str:
+    simulation = experiment.simulation
+    data = "synthetic data" if dataset.synthetic else simulation.dataset
+    return (
+        f"Training {experiment.study.model.name} on {data}. "
+        f"{dataset.unit.capitalize()}s: {len(experiment.homes)}, virtual sites: {len(sites)}, "
+        f"windows: {len(experiment.windows):,}, {simulation.protocol} folds: {len(folds)}."
+    )
+
+
+def _run_folds(
+    experiment: Experiment, folds: Sequence[Fold], out: Path, *, jobs: int | None, console: Console
+) -> dict[Arm, list[Outcome]]:
+    arms: list[Arm] = [arm for arm in get_args(Arm) if arm in experiment.simulation.arms]
+    store = FoldStore(out / "folds", experiment)
+    store.folder.mkdir(parents=True, exist_ok=True)
+    tasks = [(fold, arm) for fold in folds for arm in arms]
+    done = {(fold.name, arm): kept for fold, arm in tasks if (kept := store.load(fold, arm))}
+    if done:
+        console.print(f"Reusing {len(done)} of {len(tasks)} fold results from {store.folder}.")
+    todo = [(fold, arm) for fold, arm in tasks if (fold.name, arm) not in done]
+    labels = [f"{fold.name} {arm}" for fold, arm in todo]
+    if todo:
+        with Progress(console, labels, [sum(workload(experiment, *t)) for t in todo]) as progress:
+            for index, outcome in run_tasks(experiment, todo, jobs=jobs, board=progress.board):
+                fold, arm = todo[index]
+                store.save(fold, arm, outcome)
+                done[fold.name, arm] = outcome
+                progress.finish(index)
+    return {arm: [done[fold.name, arm] for fold in folds] for arm in arms}
+
+
+def _federated_model(
+    experiment: Experiment, dataset: Dataset, fold: Fold, outcomes: dict[Arm, list[Outcome]]
+) -> SavedModel | None:
+    study, name = experiment.study, experiment.simulation.dataset
+    if experiment.simulation.protocol != "holdout" or "federated" not in outcomes:
+        return None
+    # Public ids only. They let a later study refuse to test on someone whom this model has seen.
+    start = study.model.start_from
+    seen = load_model(start).origin.get("subjects", {}) if start else {}
+    trained = sorted({*seen.get(name, []), *subjects_in(experiment, *fold.train.values())})
+    return SavedModel(
+        spec=study.spec,
+        weights=outcomes["federated"][0].weights,
+        preprocessing=study.signal.model_dump(),
+        origin={
+            "dataset": name,
+            "synthetic": dataset.synthetic,
+            "subjects": seen | {name: trained},
+        },
+    )

@@ -1,0 +1,70 @@
+"""A simulation's study, from its file and its flags."""
+
+import copy
+from pathlib import Path
+
+from models.errors import InputError
+from sim.datasets.registry import DATASETS, dataset_named
+from study.file import Tables, read_tables
+from study.resolve import merge, resolve
+from study.schema import Study
+from study.validation import check_keys
+
+DEMONSTRATION: Tables = {
+    "model": {"name": "camnn"},
+    "training": {"decay_every": 3},
+    "federation": {"rounds": 8},
+    "simulation": {"dataset": "synthetic", "protocol": "holdout", "folds": 3},
+}
+
+# A flag that changes the key on the left makes the file's keys on the right meaningless.
+_DEPENDENTS = {
+    ("model", "name"): ("preset",),
+    ("simulation", "dataset"): ("data", "synthetic_subjects"),
+    ("simulation", "protocol"): ("folds",),
+}
+
+
+def load_study(path: Path | None, flags: Tables) -> Study:
+    """`flags` has the file's shape, and wins over it."""
+    tables = read_tables(path) if path else {}
+    try:
+        check_keys(tables)
+        return _resolve(merge(_without_outdated(tables, flags), flags))
+    except InputError as error:
+        raise InputError(f"In {path}: {error}" if path else str(error)) from error
+
+
+def _without_outdated(tables: Tables, flags: Tables) -> Tables:
+    outdated = [
+        (table, dependent)
+        for (table, key), dependents in _DEPENDENTS.items()
+        for dependent in dependents
+        if key in tables.get(table, {})
+        and key in flags.get(table, {})
+        and tables[table][key] != flags[table][key]
+    ]
+    if {"folds", "test_subjects"} & set(flags.get("simulation", {})):  # either replaces both
+        outdated += [("simulation", "folds"), ("simulation", "test_subjects")]
+    kept = copy.deepcopy(tables)
+    for table, key in outdated:
+        kept.get(table, {}).pop(key, None)
+    return kept
+
+
+def _resolve(tables: Tables) -> Study:
+    simulation = tables.get("simulation", {})
+    if "dataset" not in simulation:
+        raise InputError(
+            f"Name a data set with --dataset or simulation.dataset: {', '.join(DATASETS)}."
+        )
+    defaults = dataset_named(str(simulation["dataset"])).defaults
+    if simulation.get("protocol") == "intra":  # one subject's arms would all be the same
+        defaults = merge(defaults, {"simulation": {"arms": ["federated"]}})
+    return resolve(tables, data_defaults=defaults)
+
+
+def default_folder(study: Study) -> Path:
+    simulation = study.simulation
+    parts = [simulation.dataset, study.model.name, simulation.protocol] if simulation else ["study"]
+    return Path("runs", "-".join(parts))
