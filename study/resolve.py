@@ -11,14 +11,14 @@ RECOMMENDED_MODEL = "tangent"
 
 # Where a model departs from the schema's defaults, which are the 3D CNN paper's schedule.
 _MODEL_DEFAULTS: dict[str, Tables] = {
-    "secnn-lstm": {"training": {"decay_every": 10}},
     "tangent": {
         "training": {
             "optimizer": "sgd",
-            "learning_rate": 0.002,
+            "learning_rate": 0.03,
+            "decay": 0.5,
             "weight_decay": 1.0,
             "batch_size": 128,
-            "decay_every": 5,
+            "local_epochs": 3,
         },
         "federation": {"rounds": 20},
     },
