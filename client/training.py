@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from models.errors import InputError
 from models.registry import build_model
-from models.weights import Weights, all_finite, set_weights
+from models.weights import Weights, all_finite, live_weights, set_weights
 from study.schema import Study, Training
 from study.seeds import seeded
 
@@ -75,7 +75,7 @@ def train_round(
                 (loss + proximal_mu / 2 * drift).backward()
                 optimizer.step()
                 total += loss.detach() * len(batch)
-            if not (total.isfinite() and all_finite(model.state_dict())):
+            if not (total.isfinite() and all_finite(live_weights(model))):
                 raise NotFiniteError
     return total.item() / len(labels)
 

@@ -15,7 +15,7 @@ from models.atomic import write_atomically
 from models.errors import InputError
 from models.registry import build_model
 from models.spec import ModelSpec
-from models.weights import Weights, all_finite, same_shapes, set_weights
+from models.weights import Weights, all_finite, live_weights, same_shapes, set_weights
 
 FORMAT = 1
 
@@ -67,8 +67,7 @@ def load_model(path: Path | str) -> SavedModel:
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} was not saved by fedeeg: it does not name its model.") from error
     with torch.device("meta"):  # shapes only, so that a header's absurd sizes cost nothing
-        expected = build_model(header.model).state_dict()
-    expected = {key: value for key, value in expected.items() if value.is_floating_point()}
+        expected = live_weights(build_model(header.model))
     if not (same_shapes(weights, expected) and all_finite(weights)):
         raise InputError(
             f"{path} is damaged: its weights are not those of a {header.model.name}. Copy it again."

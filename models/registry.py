@@ -9,6 +9,9 @@ from models.errors import InputError, suggest
 from models.networks import camnn, cnn3d, secnn_lstm, tangent
 from models.spec import ModelSpec
 
+_MAX_CHANS = 512
+_MAX_TIMES = 1_000_000
+
 
 @dataclass(frozen=True)
 class Architecture:
@@ -46,5 +49,10 @@ def build_model(spec: ModelSpec, *, opacus: bool = False) -> nn.Module:
         raise InputError(
             f"{spec.name} needs at least one channel, one sample and two classes. It was given "
             f"{spec.n_chans}, {spec.n_times} and {spec.n_outputs}."
+        )
+    if spec.n_chans > _MAX_CHANS or spec.n_times > _MAX_TIMES:
+        raise InputError(
+            f"A window holds at most {_MAX_CHANS} channels and {_MAX_TIMES:,} samples, not "
+            f"{spec.n_chans} and {spec.n_times:,}. Lower signal.window or list fewer channels."
         )
     return chosen.build(spec, opacus=opacus)

@@ -6,21 +6,30 @@ from torch import Tensor, nn
 Weights = dict[str, Tensor]
 
 
-def get_weights(model: nn.Module) -> Weights:
-    """Copies of the parameters and norm statistics.
+def live_weights(model: nn.Module) -> Weights:
+    """The model's own parameters and norm statistics.
 
-    Batch norm's integer counters stay behind: nothing reads them and their average is no integer.
+    Batch norm's integer counters are left out: nothing reads them, and their mean is no integer.
     """
+    # Not state_dict, which lists the weights of Opacus's LSTM under two names each.
+    named = (*model.named_parameters(), *model.named_buffers())
+    return {key: value.detach() for key, value in named if value.is_floating_point()}
+
+
+def get_weights(model: nn.Module) -> Weights:
+    """Copies on the CPU."""
     return {
-        key: value.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
-        for key, value in model.state_dict().items()
-        if value.is_floating_point()
+        key: value.to("cpu", copy=True, memory_format=torch.contiguous_format)
+        for key, value in live_weights(model).items()
     }
 
 
 def set_weights(model: nn.Module, weights: Weights) -> None:
-    counters = {k: v for k, v in model.state_dict().items() if not v.is_floating_point()}
-    model.load_state_dict(counters | weights)
+    state = live_weights(model)
+    if not same_shapes(state, weights):
+        raise ValueError("These weights belong to another model.")
+    for key, value in state.items():
+        value.copy_(weights[key])
 
 
 def all_finite(weights: Weights) -> bool:

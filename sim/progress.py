@@ -11,6 +11,7 @@ from typing import Self
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
+from rich.table import Table
 from rich.text import Text
 
 _LOG_SECONDS = 10
@@ -73,9 +74,10 @@ class Progress:
             share, lines = self._read()
             status = self._status(share)
             if self._console.is_terminal:
-                bar = ProgressBar(total=1, completed=share, width=40)
+                top = Table.grid(padding=1)
+                top.add_row(ProgressBar(total=1, completed=share, width=24), status)
                 rows = (Text(f"  {line}", no_wrap=True, overflow="ellipsis") for line in lines)
-                self._live.update(Group(bar, Text(f" {status}"), *rows), refresh=True)
+                self._live.update(Group(top, *rows), refresh=True)
             elif share > logged_share and time.monotonic() - logged > _LOG_SECONDS:
                 self._console.print(Text(" | ".join([status, *lines])))
                 logged, logged_share = time.monotonic(), share

@@ -13,7 +13,8 @@ from models.file import SavedModel, load_model
 from models.registry import build_model
 from sim.datasets.base import Dataset, Sites
 from sim.datasets.registry import dataset_named
-from sim.evaluation.arms import Experiment, Outcome, workload
+from sim.evaluation.arms import workload
+from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold, make_folds
 from sim.evaluation.results import build_results, subjects_in
 from sim.evaluation.scores import Json

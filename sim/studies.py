@@ -14,7 +14,12 @@ DEMONSTRATION: Tables = {
     "model": {"name": "camnn"},
     "training": {"decay_every": 3},
     "federation": {"rounds": 8},
-    "simulation": {"dataset": "synthetic", "protocol": "holdout", "folds": 3},
+    "simulation": {
+        "dataset": "synthetic",
+        "protocol": "holdout",
+        "folds": 2,
+        "synthetic_subjects": 32,
+    },
 }
 
 # A flag that changes the key on the left makes the file's keys on the right meaningless.

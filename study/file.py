@@ -1,6 +1,7 @@
 """Reading and writing a study's TOML file."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -50,4 +51,11 @@ def absolute(path: str | Path, *, base: Path = Path()) -> str:
 
 
 def to_toml(study: Study) -> str:
-    return tomli_w.dumps(study.model_dump(exclude_none=True))
+    text = tomli_w.dumps(study.model_dump(exclude_none=True))
+    return re.sub(r"= \[\n((?:    .*,\n)+)\]", _on_one_line, text)
+
+
+def _on_one_line(array: re.Match[str]) -> str:
+    """tomli_w gives each item a line, which buries a study under its channel names."""
+    items = [line.strip(" ").removesuffix(",") for line in array[1].split("\n")[:-1]]
+    return f"= [{', '.join(items)}]"

@@ -1,7 +1,10 @@
 """Bringing a stretch of a recording to the study's channels, band, reference and rate."""
 
+from fractions import Fraction
+
 import mne
 import numpy as np
+from scipy.signal import resample_poly
 
 from client.eeg.recording import Recording, Span
 from models.errors import InputError, abridge
@@ -32,7 +35,9 @@ def preprocess(recording: Recording, span: Span, signal: Signal) -> np.ndarray:
     if signal.reference == "average":
         data -= data.mean(axis=0)
     if sfreq != signal.sfreq:
-        data = mne.filter.resample(data, up=signal.sfreq, down=sfreq, verbose="error")
+        # MNE's resampling pads to a fast length, which shifts the signal by up to half a sample.
+        ratio = Fraction(signal.sfreq / sfreq).limit_denominator(50_000)
+        data = resample_poly(data, ratio.numerator, ratio.denominator, axis=1, padtype="line")
     return data.astype(np.float32)
 
 

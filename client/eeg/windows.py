@@ -37,7 +37,7 @@ def cut_windows(recordings: Iterable[Recording], study: Study) -> Windows:
     found = {study.classes[part.labels[0]] for part in parts}
     if missing := [name for name in study.classes if name not in found]:
         raise InputError(
-            f"No recording has the class {abridge(missing)}. Add some, or change the study's classes."
+            f"No recording has the class {abridge(missing)}. Add some, or set classes in the study."
         )
     names = [field.name for field in fields(Windows)]
     return Windows(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})

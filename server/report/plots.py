@@ -85,7 +85,7 @@ def _subjects(results: Json) -> Figure:
         range(len(order)), scores.min(axis=0), scores.max(axis=0), color="#c5cbd3", zorder=1
     )
     for arm, values in zip(results["arms"], scores, strict=True):
-        hollow = {"mfc": "white", "ms": 8} if arm == "pooled" else {}
+        hollow: dict[str, Any] = {"mfc": "white", "ms": 8} if arm == "pooled" else {}
         axes.plot(values, ls="", label=arm, clip_on=False, **_ARMS[arm], **hollow)
     sites, starts, sizes = np.unique([first[s]["site"] for s in order], True, return_counts=True)
     for start, size in zip(starts[::2], sizes[::2], strict=True):

@@ -23,7 +23,7 @@ def percent_range(interval: Sequence[float] | None) -> str:
 
 
 def points(value: float) -> str:
-    return f"{round(100 * value, 1) + 0:+.1f}" if round(100 * value, 1) else "0.0"
+    return f"{100 * value:+.1f}" if round(100 * value, 1) else "0.0"
 
 
 def points_range(interval: Sequence[float] | None) -> str:
@@ -62,7 +62,7 @@ def verdict(results: Json) -> tuple[str, list[str]]:
         reasons = [
             _gap(local, "Against each site training alone"),
             f"It was better for {sum(gain > 1e-12 for gain in gains)} of {len(gains)} sites and "
-            f"{local['better']} of {tested} {unit}s, and worse for {local['worse']} of the {unit}s.",
+            f"{local['better']} of {tested} {unit}s (worse for {local['worse']}).",
         ]
     if pooled := comparison(results, "pooled"):
         reasons.append(_gap(pooled, "Against pooling all recordings in one place"))

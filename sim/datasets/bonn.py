@@ -31,7 +31,7 @@ def load(simulation: Simulation) -> Cohort:
     if simulation.data is None:
         raise InputError(f"The publisher of the Bonn data turns scripts away. {_BY_HAND}")
     signals: dict[str, tuple[str, np.ndarray]] = {}
-    tables = {}
+    tables: dict[bytes, str] = {}
     for name, place, content in _contents(simulation.data):
         if name.lower().endswith(".csv"):
             tables.setdefault(content, place)

@@ -6,50 +6,24 @@ result is always the last round's.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from client.alignment import model_inputs
-from client.app import Site, client_app
-from client.eeg.windows import Windows
-from client.training import Examples, fine_tune, make_optimizer, model_with, predict, train_round
+from client.training import Examples, fine_tune, model_with, predict
 from models.registry import build_model
-from models.weights import Weights, get_weights
-from server.app import server_app
+from models.weights import Weights
 from server.rounds import Round
+from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold, Split
-from sim.grid import InProcessGrid
-from study.initial import initial_weights
-from study.schema import Arm, Simulation, Study
+from sim.evaluation.trainers import federate, train_together
+from study.schema import Arm
 from study.seeds import derive_seed
 
-OnRound = Callable[[Round], None]
 Report = Callable[[float, str], None]  # the share that is done, and what is happening
 
 
-@dataclass(frozen=True, kw_only=True)
-class Experiment:
-    """What all folds and arms share."""
-
-    study: Study
-    simulation: Simulation
-    windows: Windows
-    inputs: np.ndarray  # each subject aligned by all of their own windows
-    homes: dict[str, str]
-    device: str
-
-
-@dataclass(frozen=True, kw_only=True)
-class Outcome:
-    probabilities: np.ndarray  # (test windows, classes)
-    unadapted: np.ndarray  # the same before fine-tuning to the subject, if there was any
-    predictions: np.ndarray  # (rounds, test windows)
-    losses: np.ndarray  # (rounds,)
-    weights: Weights = field(default_factory=dict)  # a holdout's federated model
-
-
-def local_site(fold: Fold, home: str) -> str:
+def _local_site(fold: Fold, home: str) -> str:
     """The site whose own model scores a subject: theirs or, if nobody is left there, the next."""
     return min((site for site in fold.train if site >= home), default=min(fold.train))
 
@@ -59,7 +33,7 @@ def _learners(experiment: Experiment, fold: Fold, arm: Arm) -> list[tuple[list[s
     if arm != "local":
         return [(list(fold.train), np.ones(len(fold.test), dtype=bool))]
     subjects = experiment.windows.subjects[fold.test]
-    scorers = np.array([local_site(fold, experiment.homes[subject]) for subject in subjects])
+    scorers = np.array([_local_site(fold, experiment.homes[subject]) for subject in subjects])
     return [([site], scorers == site) for site in fold.train if site in scorers]
 
 
@@ -71,33 +45,6 @@ def workload(experiment: Experiment, fold: Fold, arm: Arm) -> tuple[int, int]:
         size * study.federation.rounds * study.training.local_epochs,
         sum(len(split.train) for split in fold.adaptations) * study.adaptation.epochs,
     )
-
-
-def federate(
-    study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
-) -> None:
-    def virtual_site(name: str, examples: Examples) -> Site:
-        return Site(name=name, examples=lambda study: examples, device=device)
-
-    grid = InProcessGrid([client_app(virtual_site(*item)) for item in sites.items()])
-    grid.serve(server_app(study, fold=fold, on_round=on_round))
-
-
-def train_together(
-    study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
-) -> None:
-    """Plain training on these sites' data in one place. Unlike a site, it keeps its optimiser."""
-    name = "+".join(sites)
-    examples = Examples(
-        np.concatenate([site.inputs for site in sites.values()]),
-        np.concatenate([site.labels for site in sites.values()]),
-    )
-    model = model_with(study, initial_weights(study, fold), device)
-    optimizer = make_optimizer(model, study.training)
-    for number in range(1, study.federation.rounds + 1):
-        seed = derive_seed(study.seed, fold, name, number)
-        loss = train_round(model, optimizer, examples, study.training, round=number, seed=seed)
-        on_round(Round(number=number, weights=get_weights(model), loss=loss, site_losses={}))
 
 
 def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Outcome:

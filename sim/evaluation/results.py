@@ -8,7 +8,7 @@ import numpy as np
 
 from models.errors import abridge
 from sim.datasets.base import Dataset, Sites
-from sim.evaluation.arms import Experiment, Outcome
+from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
 from sim.evaluation.scores import Json, Scorer
 from sim.evaluation.store import code_digest, data_digest, versions
@@ -76,6 +76,11 @@ def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> l
     simulation, notes = experiment.simulation, list(dataset.notes)
     if _target_data(experiment) == "labelled":
         notes += dataset.within_subject_notes
+    if _target_data(experiment) == "unlabelled":
+        notes.append(
+            f"Alignment saw all of a test {dataset.unit}'s windows, of every class. With only a "
+            "short or one-sided calibration, expect less."
+        )
     if simulation.protocol == "intra":
         notes.append("Each model saw one subject only, so in no arm was anything shared.")
     stranded = [

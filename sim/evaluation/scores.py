@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sim.evaluation.arms import Experiment, Outcome
+from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
 from study import metrics
 from study.schema import Arm

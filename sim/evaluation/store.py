@@ -13,7 +13,7 @@ import safetensors.numpy
 import torch
 
 from models.atomic import write_atomically
-from sim.evaluation.arms import Experiment, Outcome
+from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
 from study.schema import Arm
 
@@ -21,7 +21,15 @@ FORMAT = "1"
 _ARRAYS = [field.name for field in fields(Outcome) if field.name != "weights"]
 _LIBRARIES = ("torch", "flwr", "numpy", "scipy", "mne")
 # The code between windows and predictions. The code before it shows in the windows themselves.
-_CODE = ("models/**/*.py", "study/*.py", "client/*.py", "server/*.py", "sim/evaluation/arms.py")
+_CODE = (
+    "models/**/*.py",
+    "study/*.py",
+    "client/*.py",
+    "server/*.py",
+    "sim/grid.py",
+    "sim/evaluation/arms.py",
+    "sim/evaluation/trainers.py",
+)
 
 
 def versions() -> dict[str, str]:

@@ -14,7 +14,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from models.errors import InputError
-from sim.evaluation.arms import Experiment, Outcome, run_arm
+from sim.evaluation.arms import run_arm
+from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
 from study.schema import Arm
 

@@ -1,0 +1,30 @@
+"""What goes into an arm, and what comes out."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from client.eeg.windows import Windows
+from models.weights import Weights
+from study.schema import Simulation, Study
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """What all folds and arms share."""
+
+    study: Study
+    simulation: Simulation
+    windows: Windows
+    inputs: np.ndarray  # each subject aligned by all of their own windows
+    homes: dict[str, str]
+    device: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    probabilities: np.ndarray  # (test windows, classes)
+    unadapted: np.ndarray  # the same before fine-tuning to the subject, if there was any
+    predictions: np.ndarray  # (rounds, test windows)
+    losses: np.ndarray  # (rounds,)
+    weights: Weights = field(default_factory=dict)  # a holdout's federated model
