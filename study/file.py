@@ -34,6 +34,7 @@ def read_tables(path: Path) -> Tables:
     except (ValueError, RecursionError) as error:
         hint = " Write a Windows path in 'single quotes'." if "\\" in text else ""
         hint += " Use straight quotes, not curly ones." if "\u201c" in text else ""
+        hint += " Retype the non-breaking spaces." if "\u00a0" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from error
     if isinstance(version := tables.get("format"), int) and version > FORMAT:
         raise InputError(f"{path} has study format {version}. Upgrade fedeeg to read it.")

@@ -1,0 +1,26 @@
+import re
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from sim.studies import load_study
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def example(page, language):
+    return re.search(rf"```{language}\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)[1]
+
+
+def test_the_python_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(example("development.md", "python"), names)
+    assert names["probabilities"].shape == (20, 2)
+
+
+def test_the_example_study_loads_and_every_key_is_documented(tmp_path):
+    (tmp_path / "study.toml").write_text(example("studies.md", "toml"))
+    study, page = load_study(tmp_path / "study.toml", {}), (DOCS / "studies.md").read_text("utf-8")
+    keys = [key for name, v in study for key in (dict(v) if isinstance(v, BaseModel) else [name])]
+    assert [key for key in keys if f"`{key}`" not in page] == []
