@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,10 +36,15 @@ def model_with(study: Study, weights: Weights, device: str) -> nn.Module:
 
 
 def make_optimizer(model: nn.Module, training: Training) -> torch.optim.Optimizer:
+    # A penalty on biases would keep them from undoing an offset in the inputs.
+    groups: list[dict[str, Any]] = [
+        {"params": [p for p in model.parameters() if p.ndim > 1]},
+        {"params": [p for p in model.parameters() if p.ndim <= 1], "weight_decay": 0.0},
+    ]
     rate, decay = training.learning_rate, training.weight_decay
     if training.optimizer == "sgd":
-        return torch.optim.SGD(model.parameters(), rate, weight_decay=decay)
-    return torch.optim.Adam(model.parameters(), rate, weight_decay=decay, fused=True)
+        return torch.optim.SGD(groups, rate, weight_decay=decay)
+    return torch.optim.Adam(groups, rate, weight_decay=decay, fused=True)
 
 
 def train_round(
@@ -64,7 +70,8 @@ def train_round(
     with seeded(seed):
         for epoch in range((round - 1) * training.local_epochs, round * training.local_epochs):
             factor = training.decay ** (epoch // training.decay_every)
-            optimizer.param_groups[0]["lr"] = training.learning_rate * factor
+            for group in optimizer.param_groups:
+                group["lr"] = training.learning_rate * factor
             total = torch.zeros((), device=device)
             for batch in torch.randperm(len(labels)).tensor_split(n_batches):
                 logits = model(inputs[batch].to(device))

@@ -8,15 +8,15 @@ from rich.console import Console
 
 from client.alignment import cohort_inputs
 from client.eeg.windows import cut_windows
-from models.errors import InputError, abridge
-from models.file import SavedModel, load_model
+from models.errors import InputError
 from models.registry import build_model
 from sim.datasets.base import Dataset, Sites
 from sim.datasets.registry import dataset_named
 from sim.evaluation.arms import workload
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold, make_folds
-from sim.evaluation.results import build_results, subjects_in
+from sim.evaluation.provenance import require_unseen, trained_model
+from sim.evaluation.results import build_results
 from sim.evaluation.scores import Json
 from sim.evaluation.sites import assign_sites, home_sites
 from sim.evaluation.store import FoldStore
@@ -39,11 +39,14 @@ def run_study(
     check_folder(out, study)
     experiment, dataset, sites = prepare(study, device=device)
     folds = make_folds(study, experiment.simulation, experiment.windows, sites)
-    _require_unseen(experiment, folds)
+    require_unseen(experiment, folds)
     console.print(_announce(experiment, dataset, sites, folds))
     outcomes = _run_folds(experiment, folds, out, jobs=jobs, console=console)
     results = build_results(experiment, dataset, sites, folds, outcomes)
-    model = _federated_model(experiment, dataset, folds[0], outcomes)
+    model = None
+    if experiment.simulation.protocol == "holdout" and "federated" in outcomes:
+        weights = outcomes["federated"][0].weights
+        model = trained_model(experiment, folds[0], weights, synthetic=dataset.synthetic)
     if earlier := write_folder(out, study, results, model):
         console.print(f"The results that were in {out} are now in {earlier}.")
     return results
@@ -71,19 +74,6 @@ def prepare(study: Study, *, device: str = "auto") -> tuple[Experiment, Dataset,
         device=device,
     )
     return experiment, dataset, sites
-
-
-def _require_unseen(experiment: Experiment, folds: Sequence[Fold]) -> None:
-    start = experiment.study.model.start_from
-    origin = load_model(start).origin if start else {}
-    seen = origin.get("subjects", {}).get(experiment.simulation.dataset, [])
-    tested = subjects_in(experiment, *(fold.test for fold in folds))
-    if leaked := sorted(set(seen) & set(tested)):
-        unseen = sorted(set(experiment.homes) - set(seen))
-        remedy = f"Name others in --test-subjects: {abridge(unseen)}" if unseen else "Use new data"
-        raise InputError(
-            f"{start} was trained on {abridge(leaked, 5)}, so testing on them would leak. {remedy}."
-        )
 
 
 def _announce(experiment: Experiment, dataset: Dataset, sites: Sites, folds: Sequence[Fold]) -> str:
@@ -116,25 +106,3 @@ def _run_folds(
                 done[fold.name, arm] = outcome
                 progress.finish(index)
     return {arm: [done[fold.name, arm] for fold in folds] for arm in arms}
-
-
-def _federated_model(
-    experiment: Experiment, dataset: Dataset, fold: Fold, outcomes: dict[Arm, list[Outcome]]
-) -> SavedModel | None:
-    study, name = experiment.study, experiment.simulation.dataset
-    if experiment.simulation.protocol != "holdout" or "federated" not in outcomes:
-        return None
-    # Public ids only. They let a later study refuse to test on someone whom this model has seen.
-    start = study.model.start_from
-    seen = load_model(start).origin.get("subjects", {}) if start else {}
-    trained = sorted({*seen.get(name, []), *subjects_in(experiment, *fold.train.values())})
-    return SavedModel(
-        spec=study.spec,
-        weights=outcomes["federated"][0].weights,
-        preprocessing=study.signal.model_dump(),
-        origin={
-            "dataset": name,
-            "synthetic": dataset.synthetic,
-            "subjects": seen | {name: trained},
-        },
-    )

@@ -1,6 +1,7 @@
 """A simulation's study, from its file and its flags."""
 
 import copy
+from contextlib import suppress
 from pathlib import Path
 
 from models.errors import InputError
@@ -8,7 +9,7 @@ from sim.datasets.registry import DATASETS, dataset_named
 from study.file import Tables, read_tables
 from study.resolve import merge, resolve
 from study.schema import Study
-from study.validation import check_keys
+from study.validation import check_keys, validate
 
 DEMONSTRATION: Tables = {
     "model": {"name": "camnn"},
@@ -41,19 +42,35 @@ def load_study(path: Path | None, flags: Tables) -> Study:
 
 
 def _without_outdated(tables: Tables, flags: Tables) -> Tables:
-    outdated = [
-        (table, dependent)
-        for (table, key), dependents in _DEPENDENTS.items()
-        for dependent in dependents
+    changed = [
+        (table, key)
+        for table, key in _DEPENDENTS
         if key in tables.get(table, {})
-        and key in flags.get(table, {})
-        and tables[table][key] != flags[table][key]
+        and flags.get(table, {}).get(key, tables[table][key]) != tables[table][key]
+    ]
+    outdated = [
+        (table, dependent) for table, key in changed for dependent in _DEPENDENTS[table, key]
     ]
     if {"folds", "test_subjects"} & set(flags.get("simulation", {})):  # either replaces both
         outdated += [("simulation", "folds"), ("simulation", "test_subjects")]
-    kept = copy.deepcopy(tables)
+    kept = _without_defaults(tables) if changed else copy.deepcopy(tables)
     for table, key in outdated:
         kept.get(table, {}).pop(key, None)
+    return kept
+
+
+def _without_defaults(tables: Tables) -> Tables:
+    """A study that a run wrote spells out the defaults of its own model and data set."""
+    kept = copy.deepcopy(tables)
+    with suppress(InputError):
+        if validate(tables).model_dump(exclude_none=True) == tables and "simulation" in tables:
+            chosen = merge(*({table: {key: tables[table][key]}} for table, key in _DEPENDENTS))
+            for name, default in _resolve(chosen).model_dump(exclude_none=True).items():
+                if isinstance(default, dict):
+                    kept[name] = {k: v for k, v in tables[name].items() if v != default.get(k)}
+                elif tables[name] == default:
+                    del kept[name]
+            return merge(kept, chosen)
     return kept
 
 

@@ -35,8 +35,15 @@ def subject_scores(counts: np.ndarray) -> np.ndarray:
     recalls = counts.diagonal(axis1=1, axis2=2) / np.where(totals > 0, totals, np.nan)
     recalls = recalls[:, totals.any(axis=0)]
     class_means = np.nanmean(recalls, axis=0)
-    share = np.isfinite(recalls).mean(axis=0)
-    return class_means.mean() + (np.nan_to_num(recalls - class_means) / share).mean(axis=1)
+    n, members = len(counts), np.isfinite(recalls).sum(axis=0)
+    # Each class's mean takes a degree of freedom from its own members, not from everyone.
+    weights = np.sqrt(n * (n - 1) / np.maximum(members * (members - 1), 1))
+    return class_means.mean() + (np.nan_to_num(recalls - class_means) * weights).mean(axis=1)
+
+
+def has_spread(counts: np.ndarray) -> bool:
+    """An interval needs two subjects of each class that was tested."""
+    return not (counts.any(axis=2).sum(axis=0) == 1).any()
 
 
 def balanced_accuracy(counts: np.ndarray) -> float:

@@ -4,7 +4,7 @@ from models.errors import InputError
 from models.file import SavedModel, load_model
 from models.registry import architecture
 from study.file import Tables
-from study.schema import Study
+from study.schema import Signal, Study
 from study.validation import check_keys, validate
 
 RECOMMENDED_MODEL = "tangent"
@@ -43,10 +43,23 @@ def resolve(tables: Tables, *, data_defaults: Tables | None = None) -> Study:
     stated = merge(data_defaults or {}, _inherited(start) if start else {}, tables)
     name = str(stated.get("model", {}).get("name", RECOMMENDED_MODEL))
     model = {"name": name, "preset": architecture(name).presets[0]}
-    study = validate(merge({"model": model}, _MODEL_DEFAULTS.get(name, {}), stated))
+    defaults = merge({"model": model}, _MODEL_DEFAULTS.get(name, {}))
+    study = validate(merge(defaults, stated))
+    if name == "tangent":
+        study = validate(merge(defaults, _tangent_tables(study.signal), stated))
     if start:
         _require_same_input(study, start)
     return study
+
+
+def _tangent_tables(signal: Signal) -> Tables:
+    """Few unaligned features share one large offset, which SGD and a strong penalty underfit."""
+    n_chans = len(signal.channels)
+    if signal.alignment != "none" or n_chans > 8:
+        return {}
+    pairs = n_chans * (n_chans + 1) / 2
+    rate, penalty = round(1 / (6 * pairs), 4), round(pairs / 190, 4)  # 19 channels have 190
+    return {"training": {"optimizer": "adam", "learning_rate": rate, "weight_decay": penalty}}
 
 
 def _inherited(start: SavedModel) -> Tables:

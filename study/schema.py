@@ -90,6 +90,16 @@ class Federation(Table):
     proximal_mu: Positive = 0.01
     server_learning_rate: Positive = 0.01
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key, strategy in (("proximal_mu", "fedprox"), ("server_learning_rate", "fedadam")):
+            if (
+                self.strategy != strategy
+                and getattr(self, key) != Federation.model_fields[key].default
+            ):
+                raise ValueError(f'federation.{key} has no effect without strategy = "{strategy}"')
+        return self
+
 
 class Adaptation(Table):
     epochs: Count = 100
@@ -118,8 +128,8 @@ class Simulation(Table):
             raise ValueError(f"{self.protocol} has one fold per subject: leave out folds")
         if self.test_subjects and (self.folds or self.protocol == "kfold"):
             raise ValueError(
-                "folds choose their own test subjects: to name them, leave out folds and use "
-                "the protocol holdout, loso, adaptive or intra"
+                "kfold, which is the default protocol, and folds choose their own test subjects. "
+                "To name them, use --protocol holdout, loso, adaptive or intra without --folds"
             )
         if self.synthetic_subjects and self.dataset != "synthetic":
             raise ValueError("synthetic_subjects applies to the synthetic data set only")
@@ -156,4 +166,10 @@ class Study(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _require_distinct("classes", self.classes)
+        if (
+            self.model.name == "tangent"
+            and self.signal.band != "none"
+            and self.signal.band[0] >= 40
+        ):
+            raise ValueError("tangent reads 1 to 40 Hz, and signal.band leaves none of that")
         return self

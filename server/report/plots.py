@@ -58,7 +58,7 @@ def _short(name: str) -> str:
 
 
 def _accuracy_axis(axes: Axes, results: Json) -> None:
-    axes.axhline(1 / len(results["classes"]), color="#555", ls=":", lw=1, label="chance")
+    axes.axhline(results["chance"], color="#555", ls=":", lw=1, label="chance")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.grid(axis="y", color="#e8ebef")

@@ -48,11 +48,13 @@ def comparison(results: Json, against: str) -> Json | None:
 def verdict(results: Json) -> tuple[str, list[str]]:
     """Did federating help? The answer, and the sentences that back it."""
     local, unit = comparison(results, "local"), results["split_by"]
+    cannot = "This run cannot say whether federating helps."
     if results["protocol"] == "intra":
-        return "This run cannot say whether federating helps.", ["Use loso or kfold for that."]
-    if local is None:
-        answer = "This run cannot say whether federating helps."
-        reasons = ["That takes both arms: --arms federated,local."]
+        return cannot, ["Each model saw one subject only. Use loso or kfold for that."]
+    if all(len(fold["training_windows"]) == 1 for fold in results["folds"].values()):
+        answer, reasons = cannot, ["Only one site trained, so nothing was shared."]
+    elif local is None:
+        answer, reasons = cannot, ["That takes both arms: --arms federated,local."]
     else:
         clear = local["p_value_holm"] is not None and local["p_value_holm"] < _LEVEL
         direction = "Federating helped." if local["difference"] > 0 else "Federating did harm."
@@ -64,6 +66,14 @@ def verdict(results: Json) -> tuple[str, list[str]]:
             f"It was better for {sum(gain > 1e-12 for gain in gains)} of {len(gains)} sites and "
             f"{local['better']} of {tested} {unit}s (worse for {local['worse']}).",
         ]
+        if local["p_value_holm"] is None:
+            answer, reasons = (
+                cannot,
+                [f"The test {unit}s are too few or too alike for a test.", *reasons],
+            )
+        if borrowed := len(results["borrowed"]):
+            answer = cannot if 2 * borrowed > tested else answer
+            reasons.append(f"For {borrowed} of them, alone means with another site's model.")
     if pooled := comparison(results, "pooled"):
         reasons.append(_gap(pooled, "Against pooling all recordings in one place"))
     if adapted := comparison(results, "federated before adaptation"):

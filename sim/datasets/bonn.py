@@ -29,7 +29,7 @@ _BY_HAND = (
 
 def load(simulation: Simulation) -> Cohort:
     if simulation.data is None:
-        raise InputError(f"The publisher of the Bonn data turns scripts away. {_BY_HAND}")
+        raise InputError(f"fedeeg cannot download the Bonn data for you. {_BY_HAND}")
     signals: dict[str, tuple[str, np.ndarray]] = {}
     tables: dict[bytes, str] = {}
     for name, place, content in _contents(simulation.data):

@@ -71,7 +71,7 @@ def _test_groups(
         raise InputError(
             f"There are more folds ({count}) than subjects. Use --folds {len(classes)} or fewer."
         )
-    strata = {subject: (site, classes[subject]) for subject, site in home_sites(sites).items()}
+    strata = {subject: (classes[subject], site) for subject, site in home_sites(sites).items()}
     groups = deal(strata, count, seed=derive_seed(study.seed, "folds"))
     if simulation.protocol == "holdout":
         return {"holdout": groups[0]}

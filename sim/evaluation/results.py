@@ -10,8 +10,9 @@ from models.errors import abridge
 from sim.datasets.base import Dataset, Sites
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
+from sim.evaluation.provenance import identical_subjects
 from sim.evaluation.scores import Json, Scorer
-from sim.evaluation.store import code_digest, data_digest, versions
+from sim.evaluation.store import code_digest, data_digest, start_digest, versions
 from study.schema import Arm
 
 FORMAT = 1
@@ -39,6 +40,8 @@ def build_results(
         "privacy": None,
         "split_by": dataset.unit,
         "classes": study.classes,
+        "chance": 1 / len(set(scorer.labels.tolist())),
+        "borrowed": _borrowers(experiment, folds),
         "notes": _notes(experiment, dataset, folds),
         "credit": dataset.credit,
         "arms": {arm: scorer.arm(finished) for arm, finished in outcomes.items()},
@@ -46,7 +49,12 @@ def build_results(
         "sites": sites,
         "folds": {fold.name: _describe(experiment, fold) for fold in folds},
         "device": experiment.device,
-        "sha256": {"windows": data_digest(experiment), "code": code_digest()},
+        "study": study.model_dump(exclude_none=True),
+        "sha256": {
+            "windows": data_digest(experiment),
+            "code": code_digest(),
+            "start": start_digest(experiment),
+        },
         "versions": {"fedeeg": _own_version(), "python": platform.python_version(), **versions()},
     }
 
@@ -72,6 +80,16 @@ def _target_data(experiment: Experiment) -> str:
     return "none" if experiment.study.signal.alignment == "none" else "unlabelled"
 
 
+def _borrowers(experiment: Experiment, folds: Sequence[Fold]) -> list[str]:
+    """Test subjects whom the local arm had to score with another site's model."""
+    return [
+        subject
+        for fold in folds
+        for subject in subjects_in(experiment, fold.test)
+        if experiment.homes[subject] not in fold.train and "local" in experiment.simulation.arms
+    ]
+
+
 def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> list[str]:
     simulation, notes = experiment.simulation, list(dataset.notes)
     if _target_data(experiment) == "labelled":
@@ -83,17 +101,19 @@ def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> l
         )
     if simulation.protocol == "intra":
         notes.append("Each model saw one subject only, so in no arm was anything shared.")
-    stranded = [
-        subject
-        for fold in folds
-        for subject in subjects_in(experiment, fold.test)
-        if experiment.homes[subject] not in fold.train
-    ]
-    if stranded and "local" in simulation.arms:
+    tested = experiment.windows.labels[np.concatenate([fold.test for fold in folds])]
+    if absent := [name for n, name in enumerate(experiment.study.classes) if n not in tested]:
+        notes.append(f"No test window has the class {abridge(absent)}, so no figure covers it.")
+    for twins in identical_subjects(experiment.windows):
+        notes.append(
+            f"LEAKAGE: {abridge(twins, 5)} share a recording, so this result is too good. "
+            "Remove the copies."
+        )
+    if stranded := _borrowers(experiment, folds):
         notes.append(
             f"Testing {abridge(stranded, 5)} left nobody to train on at their site, so the local "
             "arm scored them with the next site's model."
         )
     if experiment.study.model.start_from:
-        notes.append("Every arm started from a saved model, which the study names.")
+        notes.append("Every arm, local too, started from the saved model that the study names.")
     return notes

@@ -81,7 +81,9 @@ class Scorer:
         own = np.round(_own_scores(first) - _own_scores(second), 12)
         return {
             **_difference(first, second),
-            "p_value": metrics.paired_p_value(_gains(first, second)),
+            "p_value": metrics.paired_p_value(_gains(first, second))
+            if metrics.has_spread(first)
+            else None,
             "better": int((own > 0).sum()),
             "same": int((own == 0).sum()),
             "worse": int((own < 0).sum()),
@@ -97,7 +99,11 @@ def _own_scores(counts: np.ndarray) -> np.ndarray:
 
 def _headline(counts: np.ndarray) -> Json:
     found = metrics.estimate(metrics.subject_scores(counts))
-    return {"balanced_accuracy": found.mean, "interval": found.interval and list(found.interval)}
+    return {"balanced_accuracy": found.mean, "interval": _interval(found, counts)}
+
+
+def _interval(found: metrics.Estimate, counts: np.ndarray) -> list[float] | None:
+    return list(found.interval) if found.interval and metrics.has_spread(counts) else None
 
 
 def _gains(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -106,4 +112,4 @@ def _gains(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _difference(first: np.ndarray, second: np.ndarray) -> Json:
     found = metrics.estimate(_gains(first, second), bounds=(-1, 1))
-    return {"difference": found.mean, "interval": found.interval and list(found.interval)}
+    return {"difference": found.mean, "interval": _interval(found, first)}

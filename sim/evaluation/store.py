@@ -56,20 +56,24 @@ def data_digest(experiment: Experiment) -> str:
     return _digest(getattr(experiment.windows, field.name) for field in fields(experiment.windows))
 
 
+def start_digest(experiment: Experiment) -> str | None:
+    start = experiment.study.model.start_from
+    return hashlib.sha256(Path(start).read_bytes()).hexdigest() if start else None
+
+
 def _content_digest(arrays: dict[str, np.ndarray]) -> str:
     return _digest(part for key in sorted(arrays) for part in (key, arrays[key]))
 
 
 class FoldStore:
     def __init__(self, folder: Path, experiment: Experiment) -> None:
-        start = experiment.study.model.start_from
         self.folder = folder
         self._common = _digest([
             FORMAT,
             experiment.study.shared_json(),
             experiment.simulation.protocol,
             experiment.device,
-            Path(start).read_bytes() if start else b"",
+            start_digest(experiment) or "",
             json.dumps([experiment.homes, versions()], sort_keys=True),
             data_digest(experiment),
             code_digest(),

@@ -86,7 +86,7 @@ def test_names_stay_text_in_a_spreadsheet(run):
         (0.1, 0.01, "helped"),
         (-0.1, 0.01, "did harm"),
         (0.1, 0.2, "no clear"),
-        (0.1, None, "no clear"),
+        (0.1, None, "cannot say"),
     ],
 )
 def test_the_headline_claims_only_what_the_test_supports(run, difference, p, answer):
@@ -97,3 +97,10 @@ def test_the_headline_claims_only_what_the_test_supports(run, difference, p, ans
     local.update(difference=difference, p_value_holm=p)
     assert answer in verdict(results)[0]
     assert "cannot say" in verdict(results | {"comparisons": []})[0]
+
+
+@pytest.mark.parametrize("simulation", [{"sites": 1, "folds": 2}, {"sites": 8, "folds": 4}])
+def test_no_verdict_without_a_real_comparison(make_study, tmp_path, simulation):
+    assert (
+        "cannot say" in verdict(run_study(make_study(simulation=simulation), tmp_path, jobs=1))[0]
+    )

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from models.errors import InputError
 from sim.datasets import bonn
 from sim.datasets.bonn_csv import parse_chunks
-from sim.run import prepare
+from sim.run import prepare, run_study
 from sim.studies import load_study
 from study.schema import Simulation
 
@@ -115,3 +115,16 @@ def test_the_real_zips_and_the_real_csv_hold_the_same_labelled_windows(real_data
         return sorted(zip(windows.labels[::23], signals, strict=True))
 
     assert recordings("bonn") == recordings("bonn-uci")
+
+
+def test_a_model_from_the_real_zips_is_not_tested_on_the_same_recordings_in_the_csv(
+    real_data, tmp_path
+):
+    def study(folder, **model):
+        simulation = {"dataset": "bonn", "data": str(real_data / folder), "protocol": "holdout"}
+        return load_study(None, {"classes": ["Z", "S"], "model": model, "simulation": simulation})
+
+    results = run_study(study("bonn"), tmp_path / "first", jobs=1)
+    assert results["arms"]["federated"]["balanced_accuracy"] > 0.95  # amplitude alone tells these
+    with pytest.raises(InputError, match="would leak"):
+        run_study(study("bonn-uci", start_from=str(tmp_path / "first/model.safetensors")), tmp_path)

@@ -96,3 +96,10 @@ def test_real_subjects_are_classified_far_above_chance(real_data, tmp_path):
     assert {own["windows"] for own in federated["subjects"].values()} == {2 * 59}
     assert federated["balanced_accuracy"] > 0.72
     assert federated["balanced_accuracy"] == pytest.approx(pooled["balanced_accuracy"], abs=0.02)
+
+
+def test_a_recording_under_two_subjects_is_called_leakage(tmp_path, write_eegmat):
+    folder = write_eegmat(tmp_path / "data")
+    (folder / "Subject03_1.edf").write_bytes((folder / "Subject00_1.edf").read_bytes())
+    results = run_study(study_of(folder, folds=2, arms=["pooled"]), tmp_path / "out", jobs=1)
+    assert "LEAKAGE: Subject00, Subject03 share a recording" in results["notes"][-1]

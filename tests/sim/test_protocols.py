@@ -116,3 +116,9 @@ def test_named_test_subjects(split):
 def test_an_impossible_split_is_explained(split, simulation, message):
     with pytest.raises(InputError, match=message):
         split(cohort([(0,), (0,), (1,), (1,)]), **simulation)
+
+
+def test_a_small_holdout_still_tests_every_class(split):
+    windows = cohort([(0,)] * 10 + [(1,)] * 10, per_class=1)
+    [fold] = split(windows, protocol="holdout", sites=5, folds=4)[1]
+    assert sorted(np.bincount(windows.labels[fold.test])) == [2, 3]

@@ -60,3 +60,16 @@ def test_paired_test_and_holm():
         stats.ttest_rel(first, second).pvalue
     )
     assert metrics.holm([0.04, None, 0.01, 0.03]) == [0.06, None, 0.03, 0.06]
+
+
+def test_one_class_subjects_get_the_stratified_standard_error():
+    labels = np.array([0, 0, 0, 1, 1])
+    counts = np.zeros((5, 2, 2), int)
+    counts[range(5), labels, labels], counts[range(5), labels, 1 - labels] = (
+        [9, 5, 1, 8, 4],
+        [1, 5, 9, 2, 6],
+    )
+    expected = np.hypot(stats.sem([0.9, 0.5, 0.1]), stats.sem([0.8, 0.4])) / 2
+    assert stats.sem(metrics.subject_scores(counts)) == pytest.approx(expected)
+    assert metrics.has_spread(counts)
+    assert not metrics.has_spread(counts[:4])

@@ -100,3 +100,11 @@ def test_a_mangled_file_gives_a_study_or_a_clear_error(load, at, cut, junk):
         assert "mine.toml" in str(error)
     else:
         assert load(to_toml(study)) == study
+
+
+@pytest.mark.parametrize(
+    "flags", [{"model": {"name": "tangent"}}, {"simulation": {"dataset": "bonn"}}]
+)
+def test_a_resolved_study_does_not_force_its_defaults_on_another_model_or_data_set(load, flags):
+    own = TEXT + "[training]\nbatch_size = 8"
+    assert load(to_toml(load(own)), **flags) == load(own, **flags)

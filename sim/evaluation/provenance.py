@@ -1,0 +1,76 @@
+"""Recognising recordings by their signal, so that no model is tested on what it has seen."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from client.eeg.windows import Windows
+from models.errors import InputError, abridge
+from models.file import SavedModel, load_model
+from models.weights import Weights
+from sim.evaluation.experiment import Experiment
+from sim.evaluation.protocols import Fold
+
+
+def _digests(windows: Windows) -> dict[str, set[str]]:
+    """For each subject, a digest of each recording's first window."""
+    found = defaultdict(set)
+    for first in np.unique(windows.recordings, return_index=True)[1]:
+        tenths = np.round(10 * windows.signals[first]).astype("<i8")  # alike on every machine
+        found[str(windows.subjects[first])].add(hashlib.sha256(tenths.tobytes()).hexdigest()[:16])
+    return dict(sorted(found.items()))
+
+
+def identical_subjects(windows: Windows) -> list[tuple[str, ...]]:
+    owners = defaultdict(list)
+    for subject, digests in _digests(windows).items():
+        for digest in digests:
+            owners[digest].append(subject)
+    return sorted({tuple(subjects) for subjects in owners.values() if len(subjects) > 1})
+
+
+def _origin(experiment: Experiment) -> tuple[dict[str, list[str]], set[str]]:
+    """The public subjects by data set, and the recordings, that the starting model has seen."""
+    start = experiment.study.model.start_from
+    origin = load_model(start).origin if start else {}
+    return origin.get("subjects", {}), set(origin.get("recordings", []))
+
+
+def require_unseen(experiment: Experiment, folds: Sequence[Fold]) -> None:
+    named, recordings = _origin(experiment)
+    seen = set(named.get(experiment.simulation.dataset, []))
+    seen |= {subject for subject, own in _digests(experiment.windows).items() if own & recordings}
+    tested = {str(subject) for fold in folds for subject in experiment.windows.subjects[fold.test]}
+    if leaked := sorted(seen & tested):
+        unseen = sorted(set(experiment.homes) - seen)
+        remedy = f"Name others in --test-subjects: {abridge(unseen)}" if unseen else "Use new data"
+        raise InputError(
+            f"{experiment.study.model.start_from} was trained on {abridge(leaked, 5)}, so testing "
+            f"on them would leak. {remedy}."
+        )
+
+
+def trained_model(
+    experiment: Experiment, fold: Fold, weights: Weights, *, synthetic: bool
+) -> SavedModel:
+    study, name = experiment.study, experiment.simulation.dataset
+    named, recordings = _origin(experiment)
+    trained = {
+        str(subject) for own in fold.train.values() for subject in experiment.windows.subjects[own]
+    }
+    recordings.update(
+        *(own for subject, own in _digests(experiment.windows).items() if subject in trained)
+    )
+    return SavedModel(
+        spec=study.spec,
+        weights=weights,
+        preprocessing=study.signal.model_dump(),
+        origin={
+            "dataset": name,
+            "synthetic": synthetic,
+            "subjects": named | {name: sorted({*named.get(name, []), *trained})},
+            "recordings": sorted(recordings),
+        },
+    )
