@@ -1,6 +1,7 @@
 """Text as editors and spreadsheets save it."""
 
 import codecs
+import unicodedata
 
 from models.errors import InputError
 
@@ -12,14 +13,46 @@ _MARKS = (
 )
 
 
-def decode(content: bytes, *, name: str) -> str:
-    """Unicode in any marked form, with line ends made `\\n`. A code page is never guessed."""
-    encoding = next((codec for mark, codec in _MARKS if content.startswith(mark)), "utf-8-sig")
+def encoding_of(head: bytes) -> str:
+    """The Unicode form of a file that starts with these bytes."""
+    if marked := next((codec for mark, codec in _MARKS if head.startswith(mark)), None):
+        return marked
+    even, odd = head[:200:2], head[1:200:2]
+    for letters, zeros, codec in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 and 0 not in letters:
+            return codec
+    return "utf-8-sig"
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+# For `errors=`: bytes that are not Unicode are read as Western European Windows text.
+CODE_PAGE = "fedeeg-windows-1252"
+codecs.register_error(CODE_PAGE, _as_windows_1252)
+
+
+def decode(content: bytes, *, name: str, errors: str = "strict") -> str:
+    """The text, with line ends made `\\n`."""
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding_of(content), errors)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{name} is not Unicode text at line {line}. Save it as UTF-8.") from error
     if "\0" in text:
-        raise InputError(f"{name} is binary, or UTF-16 without its mark. Save it as UTF-8 text.")
+        raise InputError(f"{name} is binary, not text. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def tidy(text: str) -> str:
+    """Without what cannot be seen: outer, doubled and odd spaces, and control characters."""
+    spaced = " ".join(unicodedata.normalize("NFKC", text).split())
+    return "".join(filter(str.isprintable, spaced)).strip()
+
+
+def fold(text: str) -> str:
+    """The same for names that people consider the same."""
+    return tidy(text).casefold()

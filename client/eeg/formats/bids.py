@@ -1,0 +1,54 @@
+"""BIDS sidecars: the events.tsv and channels.tsv beside a file named `..._eeg`."""
+
+import re
+from pathlib import Path
+
+from client.eeg.formats.source import Source, sibling
+from client.eeg.formats.table import read_table
+from client.eeg.marks import Mark
+
+_EVENTS = {name: (name,) for name in ("onset", "duration", "trial type", "value")}
+_CHANNELS = {name: (name,) for name in ("name", "type", "status")}
+_KINDS = {"EOG": "eog", "HEOG": "eog", "VEOG": "eog", "ECG": "ecg", "EMG": "emg"}
+
+
+def subject_of(path: Path) -> str | None:
+    return match[1] if (match := re.match(r"sub-([^\W_]+)_.*eeg\.", path.name)) else None
+
+
+def sidecar(path: Path, kind: str) -> Path | None:
+    """The file's own, or else one that it inherits from a folder above."""
+    stem, found, _ = path.name.rpartition("_eeg.")
+    if not found:
+        return None
+    if own := sibling(path, f"{stem}_{kind}.tsv"):
+        return own
+    for folder in path.absolute().parents[:4] if subject_of(path) else ():
+        shared = (file for file in folder.glob(f"*{kind}.tsv") if not file.name.startswith("."))
+        fitting = [file for file in shared if set(file.stem.split("_")) <= {*stem.split("_"), kind}]
+        if fitting or (folder / "dataset_description.json").exists():
+            return max(fitting, key=lambda file: len(file.name), default=None)
+    return None
+
+
+def add_sidecars(path: Path, source: Source) -> None:
+    if events := sidecar(path, "events"):
+        for row in read_table(events, _EVENTS, required=("onset",), decimals=True):
+            label, value = (
+                "" if row.text(c) == "n/a" else row.text(c) for c in ("trial type", "value")
+            )
+            if (onset := row.number("onset")) is not None:
+                start, length = (
+                    round(s * source.sfreq) for s in (onset, row.number("duration") or 0)
+                )
+                mark = Mark(start, length if length > 1 else 0, label or value or "event", value)
+                source.marks.append(mark)
+        # A converter copies the file's own markers into the table, which then adds their values.
+        listed = {(mark.start, mark.label) for mark in source.marks if mark.value}
+        source.marks = [m for m in source.marks if m.value or (m.start, m.label) not in listed]
+    if channels := sidecar(path, "channels"):
+        for row in read_table(channels, _CHANNELS, required=("name",)):
+            if (kind := row.text("type").upper()) not in ("EEG", "", "N/A"):
+                source.kinds[row.text("name")] = _KINDS.get(kind, "misc")
+            if row.text("status").lower() == "bad":
+                source.bads.append(row.text("name"))

@@ -1,0 +1,127 @@
+"""What every format's reader returns, and the limits that all of them keep."""
+
+import tempfile
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from client.eeg.marks import Mark
+from models.errors import InputError
+from study.text import CODE_PAGE, decode
+
+MAX_SIGNALS = 1024
+MAX_SFREQ = 50_000
+MAX_DAYS = 7
+_MAX_TEXT_MB = 32
+CHUNK_VALUES = 4_000_000  # read at once
+
+Read = Callable[[Sequence[int], int, int], np.ndarray]  # channels, start, stop
+
+
+class ReadWarning(UserWarning):
+    """A file was read, but its owner should know something."""
+
+
+class NotARecording(InputError):
+    """The file may be sound, but it is something else: a table, or motion data."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What a site knows and its files do not say."""
+
+    channels: Mapping[str, str] = field(default_factory=dict)
+    sfreq: float | None = None  # for text files
+    unit: str | None = None
+
+
+@dataclass(kw_only=True)
+class Source:
+    names: list[str]  # as written
+    units: list[str]  # as written; empty means µV
+    sfreq: float
+    n_times: int
+    read: Read  # in those units
+    marks: list[Mark] = field(default_factory=list)
+    renames: dict[str, str] = field(default_factory=dict)  # what companion files say a name means
+    kinds: dict[str, str] = field(default_factory=dict)  # channels that are stated not to be EEG
+    bads: list[str] = field(default_factory=list)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ReadWarning, stacklevel=2)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Our warnings, once the block has ended. Libraries' are dropped: they can quote a header."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ReadWarning)
+        yield messages
+    messages += dict.fromkeys(str(w.message) for w in caught if w.category is ReadWarning)
+
+
+@contextmanager
+def blamed_on(path: Path, what: str) -> Iterator[None]:
+    """Libraries meet a mangled file with any kind of error, whose text can quote its header."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except Exception:
+        raise InputError(f"{path} is truncated or damaged: {what}. Copy it again.") from None
+
+
+def check_size(path: Path, *, n_signals: int, sfreq: float = 1, n_times: int = 1) -> None:
+    if not 1 <= n_signals <= MAX_SIGNALS:
+        raise InputError(f"{path} claims {n_signals:,} signals. The limit is 1 to {MAX_SIGNALS:,}.")
+    if not 1 <= sfreq <= MAX_SFREQ:
+        raise InputError(f"{path} claims {sfreq:g} Hz. The limit is 1 to {MAX_SFREQ:,} Hz.")
+    if n_times < 1:
+        raise InputError(f"{path} holds no samples. Export it again.")
+    if n_times > MAX_DAYS * 86_400 * sfreq:
+        raise InputError(f"{path} claims {n_times:,} samples. The limit is {MAX_DAYS} days.")
+
+
+def read_small(path: Path) -> bytes:
+    """A header, marker file or sheet."""
+    if path.stat().st_size > _MAX_TEXT_MB * 2**20:
+        raise InputError(f"{path} is larger than {_MAX_TEXT_MB} MB, the limit for such a file.")
+    return path.read_bytes()
+
+
+def read_small_text(path: Path) -> str:
+    return decode(read_small(path), name=str(path), errors=CODE_PAGE)
+
+
+def sibling(path: Path, name: str) -> Path | None:
+    """The file of that name beside `path`, in any letter case."""
+    matches = (other for other in path.parent.iterdir() if other.name.lower() == name.lower())
+    return min((m for m in matches if m.is_file()), key=lambda m: m.name != name, default=None)
+
+
+class Spill:
+    """Samples parsed from text, in a nameless temporary file so that length costs no memory."""
+
+    def __init__(self, n_signals: int) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the Raw)
+        weakref.finalize(self, self._file.close)
+        self.n_signals, self.n_times = n_signals, 0
+
+    def append(self, rows: np.ndarray) -> None:
+        """`rows` has shape (samples, signals)."""
+        self._file.seek(0, 2)
+        with np.errstate(over="ignore"):
+            self._file.write(rows.astype(np.float32).tobytes())
+        self.n_times += len(rows)
+
+    def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+        self._file.seek(4 * self.n_signals * start)
+        rows = np.frombuffer(self._file.read(4 * self.n_signals * (stop - start)), np.float32)
+        return rows.reshape(-1, self.n_signals).T[list(picks)].astype(float)

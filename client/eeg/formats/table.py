@@ -1,0 +1,200 @@
+"""Small tables that people type or re-save, as delimited text or xlsx."""
+
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from client.eeg.formats.source import blamed_on, read_small, read_small_text, warn
+from models.errors import InputError
+from study.text import decode, fold, tidy
+
+Grid = list[tuple[int, list[str]]]  # line numbers and cells
+Columns = Mapping[str, Sequence[str]]  # each column's name, and the headings that mean it
+
+_MAX_ROWS, _MAX_COLUMNS, _MAX_UNPACKED = 100_000, 200, 200 * 2**20
+_TITLE_ROWS = 30
+_BLANKS = ("", "n/a", "na", "nan", "null", "none", "-")
+_SECONDS_PER = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e-3, "min": 60, "minutes": 60}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    place: str  # for messages
+    cells: dict[str, str]
+    scales: dict[str, float]  # seconds per unit, where a heading names one
+    doubtful: str  # the signs that may part either thousands or decimals in this file
+
+    def text(self, column: str) -> str:
+        return self.cells.get(column, "")
+
+    def number(self, column: str) -> float | None:
+        """Seconds, from a number or h:mm:ss. None if the cell is blank."""
+        cell = self.text(column).replace("−", "-")
+        if cell.lower() in _BLANKS:
+            return None
+        if clock := re.fullmatch(r"(\d{1,3}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)", cell):
+            return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+        start = f"{self.place}: the {column} {cell[:30]!r}"
+        if re.fullmatch(r"\d+:\d\d", cell):
+            raise InputError(f"{start} could be minutes or hours. Write seconds, or h:mm:ss.")
+        if (match := re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", cell)) and match[1] in self.doubtful:
+            raise InputError(
+                f"{start} could hold thousands or decimals. Write it without a thousands "
+                "separator, or with another number of decimals."
+            )
+        if not re.fullmatch(r"[-+]?(\d{1,15}([.,]\d*)?|[.,]\d+)([eE][-+]?\d{1,2})?", cell):
+            raise InputError(f"{start} is not a number. Write seconds, such as 90 or 90.5.")
+        return float(cell.replace(",", ".")) * self.scales.get(column, 1)
+
+
+def read_table(
+    path: Path,
+    columns: Columns,
+    *,
+    required: Sequence[str],
+    decimals: bool = False,
+    times: Sequence[str] = (),
+) -> list[Row]:
+    """The rows below the headings. `decimals` says that a program wrote it, with no thousands."""
+    is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
+    grids = _worksheets(path) if is_workbook else _delimited(path)
+    tables = {
+        name: found for name, grid in grids.items() if (found := _header(grid, columns, required))
+    }
+    if not tables:
+        wanted = " and ".join(columns[name][0] for name in required)
+        raise InputError(f"{path} has no row of headings with {wanted}. Add one above its rows.")
+    if is_workbook and len(tables) > 1:
+        raise InputError(f"{path} has such a table on several worksheets. Keep it on one.")
+    name, (index, headings) = max(tables.items(), key=lambda item: len(item[1][1]))
+    header = grids[name][index][1]
+    positions: dict[str, int] = {}
+    for position, (column, _) in headings.items():
+        if positions.setdefault(column, position) != position:
+            raise InputError(
+                f"{path}: both {header[positions[column]]!r} and {header[position]!r} could be the "
+                f"{column} column. Rename one."
+            )
+    if times:
+        _require_plain_times(path, header, headings, {column: columns[column] for column in times})
+    doubtful = "" if decimals or is_workbook else ",." if name == ";" else ","
+    is_unicode = is_workbook or "\ufffd" not in decode(
+        read_small(path), name=str(path), errors="replace"
+    )
+    rows = []
+    for line, cells in grids[name][index + 1 :]:
+        place = f"{path}, {'row' if is_workbook else 'line'} {line}"
+        if any(cells[len(header) :]) and not is_workbook:
+            raise InputError(f"{place} has more cells than there are headings. Quote any {name!r}.")
+        values = {column: cells[at] for column, at in positions.items() if at < len(cells)}
+        if not is_unicode and any(map(_is_garbled, values.values())):
+            raise InputError(f"{place} is in an unknown code page. Save the file as CSV UTF-8.")
+        if any(values.values()) and cells != header:
+            scales = dict(headings.values())
+            rows.append(Row(place=place, cells=values, scales=scales, doubtful=doubtful))
+    return rows
+
+
+def _require_plain_times(
+    path: Path, header: list[str], headings: dict[int, tuple[str, float]], times: Columns
+) -> None:
+    """Ignoring a column such as `t_start` would silently change what the rows mean."""
+    timed = {header[at]: scale for at, (column, scale) in headings.items() if column in times}
+    unread = [heading for at, heading in enumerate(header) if heading and at not in headings]
+    hints = {word for words in times.values() for word in words} - {"to", "from", "length"}
+    for heading in unread if len(timed) < 2 else ():
+        words = set(_words(heading))
+        if "date" not in words and words & (hints | set(_SECONDS_PER) - {"s"} | {"time"}):
+            raise InputError(
+                f"{path}: the column {heading!r} seems to hold times. Give them in columns named "
+                "start and end, in seconds. If they do not mark a class, name the column notes."
+            )
+    if len(set(timed.values())) > 1 and any(_words(h)[-1] not in _SECONDS_PER for h in timed):
+        raise InputError(f"{path}: give the unit in each of the headings {', '.join(timed)}.")
+    if unread := [heading for heading in unread if _words(heading) not in (["notes"], ["note"])]:
+        warn(f"These columns of {path.name} are not read: {', '.join(unread)}.")
+
+
+def _is_garbled(cell: str) -> bool:
+    """Western words have an odd accent. Other scripts, misread as Western, have little else."""
+    return bool(re.search(r"[^\x00-\x7f]{3}|([^\x00-\x7f].?){4}", cell))
+
+
+def _header(
+    grid: Grid, columns: Columns, required: Sequence[str]
+) -> tuple[int, dict[int, tuple[str, float]]] | None:
+    """The index of the row of headings, and for each known one its column and unit."""
+    meaning = {heading: column for column, headings in columns.items() for heading in headings}
+    for index, (_, cells) in enumerate(grid[:_TITLE_ROWS]):
+        found = {}
+        for position, cell in enumerate(cells):
+            words = _words(cell)
+            scale = _SECONDS_PER[words.pop()] if words[1:] and words[-1] in _SECONDS_PER else 1
+            if column := meaning.get(" ".join(words)):
+                found[position] = column, float(scale)
+        if set(required) <= {column for column, _ in found.values()}:
+            return index, found
+    return None
+
+
+def _words(heading: str) -> list[str]:
+    return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z][a-zA-Z])", " ", heading)))
+
+
+def _delimited(path: Path) -> dict[str, Grid]:
+    """The file as each delimiter would cut it."""
+    text, grids = read_small_text(path), {}
+    if text.count("\n") > _MAX_ROWS:
+        raise InputError(f"{path} has more than {_MAX_ROWS:,} rows, the limit for a table.")
+    for delimiter in (d for d in ",;\t|" if d in text or d == ","):
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        with blamed_on(path, "a quotation mark is never closed"):
+            rows = ((reader.line_num, [tidy(cell) for cell in row]) for row in reader)
+            grids[delimiter] = [(line, cells) for line, cells in rows if any(cells)]
+    return grids
+
+
+def _worksheets(path: Path) -> dict[str, Grid]:
+    import openpyxl  # slow to import, and most sites never need it
+
+    content, grids = io.BytesIO(read_small(path)), {}
+    with (
+        blamed_on(path, "it is not an xlsx workbook, or has a password"),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")  # about styles and other parts that are not read
+        if sum(member.file_size for member in zipfile.ZipFile(content).infolist()) > _MAX_UNPACKED:
+            raise InputError(f"{path} unpacks to more than 200 MB, the limit for a workbook.")
+        for sheet in openpyxl.load_workbook(content, read_only=True, data_only=True).worksheets:
+            sheet.reset_dimensions()  # some programs state them wrongly
+            grid: Grid = []
+            for line, row in enumerate(sheet.iter_rows(max_col=_MAX_COLUMNS), 1):
+                cells = [_shown(cell.value, cell.number_format) for cell in row]
+                if any(cells) and line > _MAX_ROWS:
+                    raise InputError(f"{path} has more than {_MAX_ROWS:,} rows, the limit.")
+                grid += [(line, cells)] * any(cells)
+            grids[sheet.title] = grid
+    return grids
+
+
+def _shown(value: Any, number_format: str | None) -> str:
+    """A cell as its author sees it: 7 in the format 000 is 007."""
+    if isinstance(value, datetime.time):
+        value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        shown = f"{minutes // 60:.0f}:{minutes % 60:02.0f}"
+        # Excel takes a typed 1:30 for hours and minutes, whatever was meant.
+        return f"{shown}:{seconds:06.3f}" if "s" in (number_format or "").lower() else shown
+    if isinstance(value, int | float) and not isinstance(value, bool) and value == int(value):
+        return str(int(value)).zfill(
+            len(number_format or "") if set(number_format or "") == {"0"} else 0
+        )
+    return "" if value is None else tidy(str(value))
