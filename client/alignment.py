@@ -3,6 +3,8 @@
 No label is read, and no subject's windows affect another's.
 """
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -14,33 +16,46 @@ from models.registry import build_model
 from study.schema import Study
 
 _SHRINKAGE = 0.01  # an average reference leaves the covariance singular
+_BATCH = 256  # windows; a day-long recording must not be held in double precision
 
 
 def model_inputs(model: nn.Module, signals: np.ndarray, reference: np.ndarray | None) -> np.ndarray:
     """One subject's windows, aligned by the `reference` windows unless there are none."""
-    x = torch.tensor(signals)
-    if isinstance(model, Tangent):
-        # Each band is whitened apart, and by the mean that suits a matrix logarithm.
-        covariances = model.covariances(x)
-        if reference is not None:
-            mean = spd.log_euclidean_mean(model.covariances(torch.tensor(reference)))
-            whitener = spd.invsqrtm(mean)
-            covariances = whitener @ covariances @ whitener
-        return model.vectors(covariances).numpy()
-    if reference is None:
-        return x.numpy()
-    return (_whitener(torch.tensor(reference)) @ _centre(x)).float().numpy()
+    whitener = None if reference is None else _whitener(model, _batches(reference))
+    return np.concatenate([_inputs(model, x, whitener) for x in _batches(signals)])
+
+
+def _batches(signals: np.ndarray, rows: np.ndarray | None = None) -> Iterator[Tensor]:
+    rows = np.arange(len(signals)) if rows is None else rows
+    for start in range(0, len(rows), _BATCH):
+        yield torch.tensor(np.asarray(signals[rows[start : start + _BATCH]]))
 
 
 def _centre(x: Tensor) -> Tensor:
     return x.double() - x.double().mean(dim=-1, keepdim=True)
 
 
-def _whitener(x: Tensor) -> Tensor:
+def _mean(batches: Iterable[Tensor]) -> Tensor:
+    total, count = torch.zeros(()), 0
+    for batch in batches:
+        total, count = total + batch.sum(dim=0), count + len(batch)
+    return total / count
+
+
+def _whitener(model: nn.Module, batches: Iterable[Tensor]) -> Tensor:
     """Euclidean alignment (He and Wu, 2020)."""
-    centred = _centre(x)
-    covariance = (centred @ centred.mT).mean(dim=0) / x.shape[-1]
+    if isinstance(model, Tangent):
+        # Each band is whitened apart, by the log-Euclidean mean, which suits a matrix logarithm.
+        return spd.expm(-0.5 * _mean(spd.logm(model.covariances(x)) for x in batches))
+    covariance = _mean(x @ x.mT / x.shape[-1] for x in map(_centre, batches))
     return spd.invsqrtm(spd.shrink(covariance, _SHRINKAGE))
+
+
+def _inputs(model: nn.Module, x: Tensor, whitener: Tensor | None) -> np.ndarray:
+    if isinstance(model, Tangent):
+        bands = model.covariances(x)
+        return model.vectors(bands if whitener is None else whitener @ bands @ whitener).numpy()
+    return (x if whitener is None else whitener @ _centre(x)).float().numpy()
 
 
 def cohort_inputs(study: Study, windows: Windows) -> np.ndarray:
@@ -49,7 +64,8 @@ def cohort_inputs(study: Study, windows: Windows) -> np.ndarray:
     shape = model_inputs(model, windows.signals[:1], None).shape[1:]
     inputs = np.empty((len(windows), *shape), dtype=np.float32)
     for subject in np.unique(windows.subjects):
-        own = windows.subjects == subject
-        signals = windows.signals[own]
-        inputs[own] = model_inputs(model, signals, signals if aligned else None)
+        own = np.flatnonzero(windows.subjects == subject)
+        whitener = _whitener(model, _batches(windows.signals, own)) if aligned else None
+        for n, x in enumerate(_batches(windows.signals, own)):
+            inputs[own[n * _BATCH :][:_BATCH]] = _inputs(model, x, whitener)
     return inputs

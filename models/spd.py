@@ -19,9 +19,8 @@ def invsqrtm(matrices: Tensor) -> Tensor:
     return _on_eigenvalues(matrices, torch.rsqrt)
 
 
-def log_euclidean_mean(matrices: Tensor) -> Tensor:
-    """The mean over the first axis."""
-    return _on_eigenvalues(logm(matrices).mean(dim=0), torch.exp)
+def expm(matrices: Tensor) -> Tensor:
+    return _on_eigenvalues(matrices, torch.exp)
 
 
 def shrink(covariances: Tensor, amount: float) -> Tensor:

@@ -1,13 +1,13 @@
 """One simulated study, from its data to its folder of results."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
 from rich.console import Console
 
 from client.alignment import cohort_inputs
-from client.eeg.windows import cut_windows
 from models.errors import InputError
 from models.registry import build_model
 from sim.datasets.base import Dataset, Sites
@@ -37,7 +37,7 @@ def run_study(
     """Returns what it wrote to results.json. The input is checked before anything is written."""
     console = console or Console(quiet=True)
     check_folder(out, study)
-    experiment, dataset, sites = prepare(study, device=device)
+    experiment, dataset, sites = prepare(study, device=device, console=console)
     folds = make_folds(study, experiment.simulation, experiment.windows, sites)
     require_unseen(experiment, folds)
     console.print(_announce(experiment, dataset, sites, folds))
@@ -46,22 +46,27 @@ def run_study(
     model = None
     if experiment.simulation.protocol == "holdout" and "federated" in outcomes:
         weights = outcomes["federated"][0].weights
-        model = trained_model(experiment, folds[0], weights, synthetic=dataset.synthetic)
+        model = trained_model(experiment, folds[0], weights, dataset)
     if earlier := write_folder(out, study, results, model):
         console.print(f"The results that were in {out} are now in {earlier}.")
     return results
 
 
-def prepare(study: Study, *, device: str = "auto") -> tuple[Experiment, Dataset, Sites]:
+def prepare(
+    study: Study, *, device: str = "auto", console: Console | None = None
+) -> tuple[Experiment, Dataset, Sites]:
     simulation = study.simulation
     if simulation is None:
         raise InputError("The study has no [simulation] table. Add one that names a dataset.")
     device, dataset = choose_device(device), dataset_named(simulation.dataset)
     build_model(study.spec)  # so that a model that cannot take this data says so before any wait
-    cohort = dataset.load(simulation)
     with reproducible():
-        windows = cut_windows(cohort.recordings, study)
+        cohort = dataset.load(study, simulation)
+        windows = cohort.windows
         inputs = cohort_inputs(study, windows)
+    dataset = replace(dataset, notes=dataset.notes + cohort.notes)
+    if console and cohort.warnings:
+        console.print("\n".join(cohort.warnings))
     sites = assign_sites(
         windows, cohort.sites or simulation.sites, seed=study.seed, unit=dataset.unit
     )
@@ -81,7 +86,7 @@ def _announce(experiment: Experiment, dataset: Dataset, sites: Sites, folds: Seq
     data = "synthetic data" if dataset.synthetic else simulation.dataset
     return (
         f"Training {experiment.study.model.name} on {data}. "
-        f"{dataset.unit.capitalize()}s: {len(experiment.homes)}, virtual sites: {len(sites)}, "
+        f"{dataset.unit.capitalize()}s: {len(experiment.homes)}, sites: {len(sites)}, "
         f"windows: {len(experiment.windows):,}, {simulation.protocol} folds: {len(folds)}."
     )
 

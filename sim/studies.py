@@ -65,12 +65,15 @@ def _without_defaults(tables: Tables) -> Tables:
     with suppress(InputError):
         if validate(tables).model_dump(exclude_none=True) == tables and "simulation" in tables:
             chosen = merge(*({table: {key: tables[table][key]}} for table, key in _DEPENDENTS))
-            for name, default in _resolve(chosen).model_dump(exclude_none=True).items():
+            data = {key: value for key, value in tables["simulation"].items() if key == "data"}
+            for name, default in (
+                _resolve(merge(chosen, {"simulation": data})).model_dump(exclude_none=True).items()
+            ):
                 if isinstance(default, dict):
                     kept[name] = {k: v for k, v in tables[name].items() if v != default.get(k)}
                 elif tables[name] == default:
                     del kept[name]
-            return merge(kept, chosen)
+            return merge(kept, chosen, {"simulation": data})
     return kept
 
 
@@ -80,7 +83,7 @@ def _resolve(tables: Tables) -> Study:
         raise InputError(
             f"Name a data set with --dataset or simulation.dataset: {', '.join(DATASETS)}."
         )
-    defaults = dataset_named(str(simulation["dataset"])).defaults
+    defaults = dataset_named(str(simulation["dataset"])).defaults(tables)
     if simulation.get("protocol") == "intra":  # one subject's arms would all be the same
         defaults = merge(defaults, {"simulation": {"arms": ["federated"]}})
     return resolve(tables, data_defaults=defaults)

@@ -1,4 +1,4 @@
-"""Reading and writing a study's TOML file."""
+"""Reading and writing TOML: a study's file, and a site's."""
 
 import os
 import re
@@ -18,15 +18,15 @@ _MAX_BYTES = 2**20
 _PATH_KEYS = (("simulation", "data"), ("model", "start_from"))
 
 
-def read_tables(path: Path) -> Tables:
-    """The file's keys, not yet validated. Paths in it count from its own folder."""
+def read_toml(path: Path, *, what: str, newest: int) -> Tables:
+    """A study or site file of format `newest` or older, not yet validated."""
     if not path.exists() or path.is_dir():
-        raise InputError(f"There is no study file at {path}. Give the path of a TOML file.")
+        raise InputError(f"There is no {what} file at {path}. Give the path of a TOML file.")
     with path.open("rb") as file:
         content = file.read(_MAX_BYTES + 1)
     if len(content) > _MAX_BYTES:
         raise InputError(
-            f"{path} is larger than 1 MB, the limit for a study. Is it the right file?"
+            f"{path} is larger than 1 MB, the limit for a {what} file. Is it the right file?"
         )
     text = decode(content, name=str(path))
     try:
@@ -35,9 +35,16 @@ def read_tables(path: Path) -> Tables:
         hint = " Write a Windows path in 'single quotes'." if "\\" in text else ""
         hint += " Use straight quotes, not curly ones." if "\u201c" in text else ""
         hint += " Retype the non-breaking spaces." if "\u00a0" in text else ""
+        hint += ' Write an id in quotes, as in "007".' if re.search(r"=\s*0\d", text) else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from error
-    if isinstance(version := tables.get("format"), int) and version > FORMAT:
-        raise InputError(f"{path} has study format {version}. Upgrade fedeeg to read it.")
+    if isinstance(version := tables.get("format"), int) and version > newest:
+        raise InputError(f"{path} has {what} format {version}. Upgrade fedeeg to read it.")
+    return tables
+
+
+def read_tables(path: Path) -> Tables:
+    """A study's keys, not yet validated. Paths in it count from its own folder."""
+    tables = read_toml(path, what="study", newest=FORMAT)
     for table, key in _PATH_KEYS:
         if isinstance(tables.get(table), dict) and isinstance(tables[table].get(key), str):
             tables[table][key] = absolute(tables[table][key], base=path.parent)

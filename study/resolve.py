@@ -1,10 +1,12 @@
 """Filling in what a study leaves unsaid. A resolved study states every value."""
 
+from pathlib import Path
+
 from models.errors import InputError
 from models.file import SavedModel, load_model
 from models.registry import architecture
-from study.file import Tables
-from study.schema import Signal, Study
+from study.file import Tables, read_tables
+from study.schema import SIGNAL_DEFAULTS, Signal, Study
 from study.validation import check_keys, validate
 
 RECOMMENDED_MODEL = "tangent"
@@ -43,13 +45,28 @@ def resolve(tables: Tables, *, data_defaults: Tables | None = None) -> Study:
     stated = merge(data_defaults or {}, _inherited(start) if start else {}, tables)
     name = str(stated.get("model", {}).get("name", RECOMMENDED_MODEL))
     model = {"name": name, "preset": architecture(name).presets[0]}
-    defaults = merge({"model": model}, _MODEL_DEFAULTS.get(name, {}))
+    defaults = merge({"model": model, "signal": SIGNAL_DEFAULTS}, _MODEL_DEFAULTS.get(name, {}))
     study = validate(merge(defaults, stated))
     if name == "tangent":
         study = validate(merge(defaults, _tangent_tables(study.signal), stated))
     if start:
         _require_same_input(study, start)
     return study
+
+
+def read_study(path: Path) -> Study:
+    """A study as a site reads it: with no data set to take classes and channels from."""
+    tables = read_tables(path)
+    tables.pop("simulation", None)
+    if (
+        isinstance(model := tables.get("model"), dict)
+        and not Path(str(model.get("start_from"))).exists()
+    ):
+        model.pop("start_from", None)  # it lies at the coordinator
+    try:
+        return resolve(tables)
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from error
 
 
 def _tangent_tables(signal: Signal) -> Tables:
@@ -71,7 +88,7 @@ def _require_same_input(study: Study, start: SavedModel) -> None:
     for table, values in _inherited(start).items():
         for key, theirs in values.items():
             ours = getattr(getattr(study, table), key)
-            if key != "step" and ours != theirs:
+            if key not in ("step", "max_interpolated") and ours != theirs:
                 raise InputError(
                     f"{study.model.start_from} was trained with {table}.{key} = {theirs!r}, and "
                     f"this study has {ours!r}. Leave the key out, or start from another model."

@@ -11,6 +11,15 @@ from models.spec import ModelSpec, Norm
 
 FORMAT = 1
 _MAX_OVERLAP = 20  # windows that share one sample; more would only fill memory with near copies
+# All that [signal] needs but its channels.
+SIGNAL_DEFAULTS = {
+    "sfreq": 128.0,
+    "band": [0.5, 40.0],
+    "reference": "average",
+    "window": 2.0,
+    "step": 1.0,
+    "alignment": "euclidean",
+}
 
 Name = Annotated[str, Field(min_length=1, max_length=100)]
 Names = Annotated[list[Name], Field(min_length=1)]
@@ -38,6 +47,7 @@ class Signal(Table):
     window: Positive
     step: Positive
     alignment: Literal["euclidean", "none"]
+    max_interpolated: Annotated[float, Field(ge=0, le=0.5)] = 0.25
 
     @property
     def n_times(self) -> int:

@@ -20,7 +20,7 @@ torch.set_num_threads(1)
 @pytest.fixture(scope="session")
 def real_data():
     if "FEDEEG_DATA" not in os.environ:
-        pytest.skip("set FEDEEG_DATA to a folder that holds eegmat/, bonn/ and bonn-uci/")
+        pytest.skip("set FEDEEG_DATA to the folder of real EEG that docs/development.md lists")
     return Path(os.environ["FEDEEG_DATA"])
 
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from client.site.file import read_site_file
 from sim.studies import load_study
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -24,3 +25,8 @@ def test_the_example_study_loads_and_every_key_is_documented(tmp_path):
     study, page = load_study(tmp_path / "study.toml", {}), (DOCS / "studies.md").read_text("utf-8")
     keys = [key for name, v in study for key in (dict(v) if isinstance(v, BaseModel) else [name])]
     assert [key for key in keys if f"`{key}`" not in page] == []
+
+
+def test_the_example_site_file_loads(tmp_path):
+    (tmp_path / "site.toml").write_text(example("sites.md", "toml"))
+    assert len(read_site_file(tmp_path / "site.toml").recordings) == 3

@@ -1,13 +1,13 @@
 """Labelled windows that remember where they came from, so that splits can be checked."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from client.eeg.plan import TOO_SHORT, Plan, plan_windows
 from client.eeg.preprocess import preprocess
-from client.eeg.recording import Recording, Span
+from client.eeg.recording import Recording
 from models.errors import InputError, abridge
 from study.schema import Study
 
@@ -26,37 +26,47 @@ class Windows:
         return len(self.labels)
 
 
-def cut_windows(recordings: Iterable[Recording], study: Study) -> Windows:
-    """Spans of classes that the study does not name are left out."""
-    parts = [
-        _cut(recording, span, study)
-        for recording in recordings
-        for span in sorted(recording.spans, key=lambda span: span.onset)
-        if span.label in study.classes
-    ]
-    found = {study.classes[part.labels[0]] for part in parts}
-    if missing := [name for name in study.classes if name not in found]:
-        raise InputError(
-            f"No recording has the class {abridge(missing)}. Add some, or set classes in the study."
-        )
+def concatenate(parts: Sequence[Windows]) -> Windows:
     names = [field.name for field in fields(Windows)]
     return Windows(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
 
 
-def _cut(recording: Recording, span: Span, study: Study) -> Windows:
+def planned_windows(recording: Recording, plan: Plan, study: Study) -> Iterator[Windows]:
+    """The windows that the plan keeps, a batch at a time."""
     signal = study.signal
-    data = preprocess(recording, span, signal)
-    if data.shape[1] < signal.n_times:
+    for piece in plan.pieces:
+        start = round(piece.start * signal.sfreq / recording.raw.info["sfreq"])
+        for signals in preprocess(recording, piece, plan.mixing, signal):
+            n = len(signals)
+            yield Windows(
+                signals=signals,
+                labels=np.full(n, study.classes.index(piece.label), dtype=np.int64),
+                subjects=np.full(n, recording.subject),
+                recordings=np.full(n, recording.name),
+                starts=start + signal.n_step * np.arange(n),
+            )
+            start += signal.n_step * n
+
+
+def cut_windows(recordings: Iterable[Recording], study: Study) -> Windows:
+    """Every window of the study's classes, in memory. For data sets that were curated."""
+    parts: list[Windows] = []
+    for recording in recordings:
+        spans = tuple(span for span in recording.spans if span.label in study.classes)
+        plan = plan_windows(replace(recording, spans=spans), study.signal)
+        if plan.dropped[TOO_SHORT]:
+            raise InputError(
+                f"{recording.name} has less than one window of {study.signal.window:g} s of a "
+                "class. Lower signal.window."
+            )
+        parts += planned_windows(recording, plan, study)
+    require_classes((int(part.labels[0]) for part in parts), study)
+    return concatenate(parts)
+
+
+def require_classes(labels: Iterable[int], study: Study) -> None:
+    found = {study.classes[label] for label in labels}
+    if missing := [name for name in study.classes if name not in found]:
         raise InputError(
-            f"{recording.name} has {span.duration:g} s of {span.label}, less than one window of "
-            f"{signal.window:g} s. Lower signal.window."
+            f"No recording has the class {abridge(missing)}. Add some, or set classes in the study."
         )
-    signals = sliding_window_view(data, signal.n_times, axis=1)[:, :: signal.n_step].swapaxes(0, 1)
-    n = len(signals)
-    return Windows(
-        signals=signals,
-        labels=np.full(n, study.classes.index(span.label), dtype=np.int64),
-        subjects=np.full(n, recording.subject),
-        recordings=np.full(n, recording.name),
-        starts=round(span.onset * signal.sfreq) + signal.n_step * np.arange(n),
-    )

@@ -1,9 +1,8 @@
 """Filling the report's template."""
 
-import jinja2
-
 from server.report import wording
 from server.report.plots import figures
+from study.pages import templates
 
 _PROTOCOLS = {
     "loso": "leave one {unit} out",
@@ -16,13 +15,7 @@ _PROTOCOLS = {
 
 def render_report(results: wording.Json, study_toml: str) -> str:
     """A page with no script and nothing to fetch."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("server.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = templates("server.report")
     for name in ("percent", "percent_range", "points", "points_range", "p_value"):
         environment.filters[name] = getattr(wording, name)
     answer, reasons = wording.verdict(results)

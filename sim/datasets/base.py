@@ -4,27 +4,30 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from client.eeg.recording import Recording
+from client.eeg.windows import Windows
 from models.errors import InputError
 from study.file import Tables
-from study.schema import Simulation
+from study.schema import Simulation, Study
 
 Sites = dict[str, list[str]]
 
 
 @dataclass(frozen=True)
 class Cohort:
-    recordings: Iterable[Recording]  # lazy, so that only the windows stay in memory
+    windows: Windows
     sites: Sites | None = None  # where the data itself says who belongs together
+    notes: tuple[str, ...] = ()  # about these files, for the report
+    warnings: tuple[str, ...] = ()  # for the terminal only, since they name files
 
 
 @dataclass(frozen=True, kw_only=True)
 class Dataset:
-    load: Callable[[Simulation], Cohort]
-    defaults: Tables  # its classes and its [signal] table
+    load: Callable[[Study, Simulation], Cohort]
+    defaults: Callable[[Tables], Tables]  # classes and [signal], given what the study states
     credit: str
     unit: str = "subject"  # what splits keep apart
     synthetic: bool = False
+    public: bool = True  # whether a saved model may list its subjects
     notes: tuple[str, ...] = ()  # what a reader of any result should know
     within_subject_notes: tuple[str, ...] = ()  # and of intra and adaptive results
 

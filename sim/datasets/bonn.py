@@ -10,10 +10,11 @@ import mne
 import numpy as np
 
 from client.eeg.recording import Recording, Span
+from client.eeg.windows import cut_windows
 from models.errors import InputError
 from sim.datasets.base import Cohort, Dataset, data_files, is_litter
 from sim.datasets.bonn_csv import CHUNK, parse_chunks
-from study.schema import Simulation
+from study.schema import Simulation, Study
 from study.text import decode
 
 _SETS = "ZONFS"
@@ -27,7 +28,11 @@ _BY_HAND = (
 )
 
 
-def load(simulation: Simulation) -> Cohort:
+def load(study: Study, simulation: Simulation) -> Cohort:
+    return Cohort(cut_windows(recordings(simulation), study))
+
+
+def recordings(simulation: Simulation) -> Iterator[Recording]:
     if simulation.data is None:
         raise InputError(f"fedeeg cannot download the Bonn data for you. {_BY_HAND}")
     signals: dict[str, tuple[str, np.ndarray]] = {}
@@ -47,7 +52,7 @@ def load(simulation: Simulation) -> Cohort:
         signals = parse_chunks(decode(content, name=place), name=place)
     if not signals:
         raise InputError(f"{simulation.data} holds no Bonn recordings. {_BY_HAND}")
-    return Cohort(_recording(name, *signals[name]) for name in sorted(signals))
+    return (_recording(name, *signals[name]) for name in sorted(signals))
 
 
 def _wanted(name: str) -> bool:
@@ -103,7 +108,7 @@ def _recording(name: str, label: str, samples: np.ndarray) -> Recording:
 
 BONN = Dataset(
     load=load,
-    defaults={
+    defaults=lambda stated: {
         "classes": list(_SETS),
         "signal": {
             "channels": ["EEG"],

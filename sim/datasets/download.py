@@ -1,7 +1,6 @@
 """Fetching a data set from its publisher, once."""
 
 import logging
-import os
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -10,11 +9,12 @@ import requests
 from rich.console import Console
 from rich.progress import track
 
+from client.site.cache import cache_root
 from models.errors import InputError
 
 
 def cache_folder(dataset: str) -> Path:
-    return Path(os.environ.get("FEDEEG_CACHE") or pooch.os_cache("fedeeg")) / dataset
+    return cache_root() / dataset
 
 
 def download(url: str, checksums: Mapping[str, str], folder: Path) -> None:

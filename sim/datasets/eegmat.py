@@ -4,12 +4,13 @@ import re
 from importlib import resources
 from pathlib import Path
 
-from client.eeg.edf import read_edf
+from client.eeg.formats.read import read_raw
 from client.eeg.recording import Recording, Span
+from client.eeg.windows import cut_windows
 from models.errors import InputError
 from sim.datasets.base import Cohort, Dataset, data_files
 from sim.datasets.download import cache_folder, download
-from study.schema import Simulation
+from study.schema import Simulation, Study
 
 URL = "https://physionet.org/files/eegmat/1.0.0/"
 _CLASSES = {"1": "rest", "2": "arithmetic"}
@@ -23,11 +24,12 @@ def checksums() -> dict[str, str]:
     return dict(zip(words[::2], words[1::2], strict=True))
 
 
-def load(simulation: Simulation) -> Cohort:
+def load(study: Study, simulation: Simulation) -> Cohort:
     if simulation.data is None:
         download(URL, checksums(), cache_folder("eegmat"))
     files = _find(simulation.data or str(cache_folder("eegmat")))
-    return Cohort(_read(path, subject, _CLASSES[run]) for (subject, run), path in files.items())
+    recordings = (_read(path, subject, _CLASSES[run]) for (subject, run), path in files.items())
+    return Cohort(cut_windows(recordings, study))
 
 
 def _find(data: str) -> dict[tuple[str, str], Path]:
@@ -53,25 +55,16 @@ def _find(data: str) -> dict[tuple[str, str], Path]:
 
 
 def _read(path: Path, subject: str, label: str) -> Recording:
-    raw = read_edf(path)
-    raw.rename_channels(lambda name: name.removeprefix("EEG "), verbose="error")
+    raw = read_raw(path)
     span = Span(0, min(_SECONDS, raw.duration), label)
     return Recording(name=path.name, subject=subject, raw=raw, spans=(span,))
 
 
 EEGMAT = Dataset(
     load=load,
-    defaults={
+    defaults=lambda stated: {
         "classes": list(_CLASSES.values()),
-        "signal": {
-            "channels": _CHANNELS.split(),
-            "sfreq": 128.0,
-            "band": [0.5, 40.0],
-            "reference": "average",
-            "window": 2.0,
-            "step": 1.0,
-            "alignment": "euclidean",
-        },
+        "signal": {"channels": _CHANNELS.split()},
     },
     credit="EEG During Mental Arithmetic Tasks, Zyma et al. 2019, PhysioNet, ODC-By 1.0.",
     notes=(

@@ -4,9 +4,10 @@ from models.errors import InputError, suggest
 from sim.datasets.base import Dataset
 from sim.datasets.bonn import BONN
 from sim.datasets.eegmat import EEGMAT
+from sim.datasets.folder import FOLDER
 from sim.datasets.synthetic import SYNTHETIC
 
-DATASETS = {"eegmat": EEGMAT, "bonn": BONN, "synthetic": SYNTHETIC}
+DATASETS = {"eegmat": EEGMAT, "bonn": BONN, "synthetic": SYNTHETIC, "folder": FOLDER}
 
 
 def dataset_named(name: str) -> Dataset:

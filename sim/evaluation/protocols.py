@@ -101,9 +101,15 @@ def _halves(study: Study, windows: Windows, subject: str) -> tuple[Split, Split]
 def _apart(study: Study, windows: Windows, train: np.ndarray, test: np.ndarray) -> Split:
     """Drop the training windows that share a sample with a test window."""
     classes = set(windows.labels[train]) | set(windows.labels[test])
-    same_recording = windows.recordings[train, None] == windows.recordings[test]
-    close = abs(windows.starts[train, None] - windows.starts[test]) < study.signal.n_times
-    kept = train[~(same_recording & close).any(axis=1)]
+    # One time line, on which recordings lie further apart than a window.
+    length, both = study.signal.n_times, np.concatenate([train, test])
+    recording = np.unique(windows.recordings[both], return_inverse=True)[1]
+    times = windows.starts[both] + recording * (windows.starts[both].max() + length)
+    own, tested = times[: len(train)], np.sort(times[len(train) :])
+    overlaps = np.searchsorted(tested, own + length) - np.searchsorted(
+        tested, own - length, "right"
+    )
+    kept = train[overlaps == 0]
     if set(windows.labels[kept]) != classes:
         raise InputError(
             f"{windows.subjects[test[0]]} has too little of some class to divide it in time. "

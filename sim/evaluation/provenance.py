@@ -10,6 +10,7 @@ from client.eeg.windows import Windows
 from models.errors import InputError, abridge
 from models.file import SavedModel, load_model
 from models.weights import Weights
+from sim.datasets.base import Dataset
 from sim.evaluation.experiment import Experiment
 from sim.evaluation.protocols import Fold
 
@@ -53,7 +54,7 @@ def require_unseen(experiment: Experiment, folds: Sequence[Fold]) -> None:
 
 
 def trained_model(
-    experiment: Experiment, fold: Fold, weights: Weights, *, synthetic: bool
+    experiment: Experiment, fold: Fold, weights: Weights, dataset: Dataset
 ) -> SavedModel:
     study, name = experiment.study, experiment.simulation.dataset
     named, recordings = _origin(experiment)
@@ -69,8 +70,9 @@ def trained_model(
         preprocessing=study.signal.model_dump(),
         origin={
             "dataset": name,
-            "synthetic": synthetic,
-            "subjects": named | {name: sorted({*named.get(name, []), *trained})},
+            "synthetic": dataset.synthetic,
+            "subjects": named
+            | ({name: sorted({*named.get(name, []), *trained})} if dataset.public else {}),
             "recordings": sorted(recordings),
         },
     )

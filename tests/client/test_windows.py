@@ -1,10 +1,7 @@
 import mne
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from client.eeg.edf import read_edf
 from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
 from models.errors import InputError
@@ -16,9 +13,9 @@ SPANS = (Span(0, 20, "rest"), Span(20, 20, "task"))
 @pytest.fixture
 def cut(make_study):
     def cut(microvolts, **signal):
-        info = mne.create_info(["ECG", "CZ", "T3"], 500, "eeg")
+        info = mne.create_info(["ECG", "Cz", "T7"], 500, "eeg")
         raw = mne.io.RawArray(np.array(microvolts) * 1e-6, info, verbose="error")
-        study = make_study(signal={"channels": ["T7", "Cz"], **signal})
+        study = make_study(signal={"channels": ["T3", "CZ"], **signal})
         return cut_windows([Recording(name="a.edf", subject="007", raw=raw, spans=SPANS)], study)
 
     return cut
@@ -59,26 +56,3 @@ def test_no_filter_carries_signal_across_a_spans_edge(cut):
 def test_an_unusable_recording_is_named(cut, value, signal, message):
     with pytest.raises(InputError, match=rf"a\.edf.*{message}"):
         cut([value] * 3, **signal)
-
-
-@pytest.fixture(scope="module")
-def edf(tmp_path_factory, write_eegmat):
-    return write_eegmat(tmp_path_factory.mktemp("edf"), 1, seconds=2) / "Subject00_1.edf"
-
-
-@given(st.floats(0, 1, exclude_max=True))
-def test_an_edf_cut_anywhere_is_refused(edf, share):
-    whole, short = edf.read_bytes(), edf.with_name("short.edf")
-    short.write_bytes(whole[: int(share * len(whole))])
-    with pytest.raises(InputError, match=r"short\.edf is truncated"):
-        read_edf(short)
-
-
-@given(st.integers(0, 5888), st.sampled_from([b"\xff\x00", b"-1", b"99999999", b"    ", b"0"]))
-def test_a_mangled_edf_header_gives_a_recording_or_a_clear_error(edf, at, junk):
-    whole, mangled = edf.read_bytes(), edf.with_name("mangled.edf")
-    mangled.write_bytes(whole[:at] + junk + whole[at + len(junk) :])
-    try:
-        assert read_edf(mangled).n_times > 0
-    except InputError as error:
-        assert "mangled.edf" in str(error)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from client.site.file import read_site_file
 from models.file import SavedModel, load_model
 from models.registry import build_model
 from models.spec import ModelSpec
@@ -62,3 +63,8 @@ def test_a_format_1_model_opens_whole():
 @pytest.mark.parametrize("preset", LOGITS)
 def test_stored_weights_keep_their_names_and_meaning(preset):
     assert logits_of(*preset.split("/")) == pytest.approx(LOGITS[preset], rel=1e-3, abs=1e-4)
+
+
+def test_a_format_1_site_file_opens_whole():
+    opened = read_site_file(HERE / "site-1.toml").model_dump(by_alias=True, exclude_unset=True)
+    assert opened == tomllib.loads((HERE / "site-1.toml").read_text())

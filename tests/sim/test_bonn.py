@@ -48,7 +48,7 @@ def read(folder, files):
     for name, content in files.items():
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).write_bytes(content)
-    recordings = bonn.load(Simulation(dataset="bonn", data=str(folder))).recordings
+    recordings = bonn.recordings(Simulation(dataset="bonn", data=str(folder)))
     return [
         (r.spans[0].label, (r.raw.get_data()[0, :4094] * 1e6).round().tolist()) for r in recordings
     ]

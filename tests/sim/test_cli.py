@@ -81,12 +81,13 @@ def python(code, **environment):
     return subprocess.check_output(command, text=True, env=os.environ | environment).strip()
 
 
-def test_help_does_not_import_pytorch():
+@pytest.mark.parametrize(("package", "command"), [("sim", "run"), ("client", "inspect")])
+def test_help_does_not_import_pytorch(package, command):
     output = python(
-        "import sys; from sim.cli import app\n"
-        "app(['run', '--help'], standalone_mode=False); print('torch' in sys.modules)"
+        f"import sys; from {package}.cli import app\n"
+        f"app(['{command}', '--help'], standalone_mode=False); print('torch' in sys.modules)"
     )
-    assert "--protocol" in output
+    assert "STUDY.toml" in output
     assert output.endswith("False")
 
 

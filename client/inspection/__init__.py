@@ -1,0 +1,1 @@
+"""What `inspect` shows: as JSON, on the terminal and as a page."""

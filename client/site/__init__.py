@@ -1,0 +1,1 @@
+"""A site's folder: its recordings, who and what they show, and its windows."""

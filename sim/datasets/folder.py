@@ -1,0 +1,145 @@
+"""The user's own site folders, read exactly as each site would read its own."""
+
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from client.eeg.windows import concatenate, require_classes
+from client.site.cache import SiteData, site_data
+from client.site.duplicates import Seen
+from client.site.files import sort_files, walk
+from client.site.folder import SiteFolder, is_site, open_folder
+from client.site.review import review_site
+from models.errors import InputError, abridge
+from sim.datasets.base import Cohort, Dataset, is_litter
+from study.file import Tables
+from study.schema import Simulation, Study
+
+_SHOWN_WARNINGS = 12
+
+
+def _sites(data: object) -> list[SiteFolder]:
+    """The folder itself if it is a site, or else each folder in it that holds recordings."""
+    if not isinstance(data, str) or not Path(data).is_dir():
+        given = f"{data} is no folder. " if data else ""
+        raise InputError(f"{given}Point --data at a site's folder, or at a folder of such folders.")
+    root = Path(data)
+    if is_site(root):
+        return [open_folder(root)]
+    folders = sorted(
+        path for path in root.iterdir() if path.is_dir() and not is_litter([path.name])
+    )
+    sites = [open_folder(folder) for folder in folders if is_site(folder)]
+    # A run's own folder may lie here too.
+    others = (f for f in folders if not is_site(f) and not any(f.glob("**/folds")))
+    for folder in [root] if not sites else (f for f in others if sort_files(walk(f))[0]):
+        raise InputError(
+            f"{folder} has no site.toml. For each site's folder, draft one with: "
+            "python -m client init FOLDER"
+        )
+    for name, count in Counter(site.name for site in sites).items():
+        if count > 1:
+            raise InputError(
+                f"Two sites in {root} are named {name!r}. Change one in its site.toml."
+            )
+    return sites
+
+
+def defaults(stated: Tables) -> Tables:
+    """Unless the study names them: every class in use, and the channels that all files have."""
+    sites = _sites(stated["simulation"].get("data"))
+    tables: Tables = {"simulation": {"sites": len(sites)}} if len(sites) > 1 else {}
+    has_channels = "channels" in stated.get("signal", {}) or "start_from" in stated.get("model", {})
+    if "classes" in stated and has_channels:
+        return tables
+    classes, montages, problems = set[str](), [], [p for site in sites for p in site.problems]
+    for review in (review for site in sites for review in review_site(site, None)):
+        problems += [review.problem] if review.problem else []
+        if review.survey and review.recording and (review.recording.spans or "classes" in stated):
+            classes.update(span.label for span in review.recording.spans)
+            montages.append(review.survey.channels)
+    shared = [name for name in (montages or [[]])[0] if all(name in other for other in montages)]
+    if len(classes) < 2 and "classes" not in stated:
+        problems.append("The sites label fewer than two classes. Add labels in each site.toml.")
+    elif len(shared) < 2 and not has_channels:
+        problems.append(
+            "The recordings share fewer than two channels. List signal.channels in a study."
+        )
+    if problems:
+        raise InputError("The sites are not ready:" + "".join(f"\n- {text}" for text in problems))
+    return tables | {"classes": sorted(classes), "signal": {"channels": shared}}
+
+
+def load(study: Study, simulation: Simulation) -> Cohort:
+    folders = _sites(simulation.data)
+    real = len(folders) > 1
+    if real and isinstance(simulation.sites, int) and simulation.sites != len(folders):
+        raise InputError(f"{simulation.data} holds {len(folders)} sites. Leave out --sites.")
+    data = {site.name: site_data(site, study) for site in folders}
+    _require_distinct(data)
+    # Two sites may each have their own subject 007.
+    windows = {
+        name: replace(
+            own.windows,
+            subjects=np.strings.add(f"{name}/" * real, own.windows.subjects),
+            recordings=np.strings.add(f"{name}/", own.windows.recordings),
+        )
+        for name, own in data.items()
+    }
+    together = concatenate(list(windows.values())) if real else next(iter(windows.values()))
+    require_classes(np.unique(together.labels).tolist(), study)
+    sites = {name: np.unique(own.subjects).tolist() for name, own in windows.items()}
+    warnings = [
+        f"{name}/{file}: {text}" for name, own in data.items() for file, text in own.warnings
+    ]
+    if not is_site(root := Path(str(simulation.data))):
+        loose = sort_files([path.name for path in sorted(root.iterdir()) if path.is_file()])[0]
+        warnings[:0] = [f"{file}: Not read. It lies in no site's folder." for file in loose]
+    if len(warnings) > _SHOWN_WARNINGS:
+        more = len(warnings) - _SHOWN_WARNINGS
+        warnings[_SHOWN_WARNINGS:] = [f"And {more} more. python -m client inspect shows them all."]
+    virtual = ["The sites are virtual: one folder's subjects were dealt to them."] * (not real)
+    return Cohort(
+        together,
+        sites if real and isinstance(simulation.sites, int) else None,
+        notes=(*virtual, *(note for name, own in data.items() for note in _notes(name, own))),
+        warnings=tuple(warnings),
+    )
+
+
+def _require_distinct(data: dict[str, SiteData]) -> None:
+    seen = Seen()
+    for site, own in data.items():
+        for file, channels in own.fingerprints.items():
+            if twin := seen.twin(f"{site}/{file}", {c: np.array(v) for c, v in channels.items()}):
+                raise InputError(
+                    f"{site}/{file} is the same recording as {twin}, so one person would be on "
+                    "both sides of a split. Remove or ignore one of them."
+                )
+
+
+def _notes(site: str, data: SiteData) -> list[str]:
+    notes = []
+    if data.dropped:
+        reasons = abridge(f"{count:,} {reason}" for reason, count in data.dropped.items())
+        notes.append(f"{site} kept {len(data.windows):,} windows, and dropped {reasons}.")
+    if data.interpolated:
+        counts = abridge(f"{channel} in {count}" for channel, count in data.interpolated.items())
+        notes.append(f"{site} interpolated {counts} of its {len(data.fingerprints)} recordings.")
+    return notes
+
+
+FOLDER = Dataset(
+    load=load,
+    defaults=defaults,
+    credit="The sites' own recordings.",
+    public=False,
+    notes=("Splits trust the sites' subject ids: one person under two ids would leak.",),
+    within_subject_notes=(
+        "Where a subject's classes are separate recordings or long blocks, a model that has seen "
+        "their labels can recognise the recording instead of the class. Recordings count in the "
+        "order of their names.",
+    ),
+)

@@ -1,0 +1,44 @@
+"""How all the commands behave on a terminal."""
+
+import io
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+from rich.console import Console
+
+from models.errors import InputError
+
+
+def command_line() -> typer.Typer:
+    return typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def option(metavar: str, help: str, **limits: Any) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False, **limits)
+
+
+def plain_console() -> Console:
+    """Users' text stays text on it."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a log in a legacy code page must not end a run
+        sys.stdout.reconfigure(errors="replace")
+    return Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+@contextmanager
+def plain_errors(interrupted: str = "Interrupted.") -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        typer.echo(f"Error: {error}", err=True)
+        raise typer.Exit(2) from error
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        remedy = "Check the path, its permissions and the free space."
+        typer.echo(f"Error: {place}{error.strerror or error}. {remedy}", err=True)
+        raise typer.Exit(2) from error
+    except KeyboardInterrupt as error:
+        typer.echo(interrupted, err=True)
+        raise typer.Exit(130) from error
