@@ -10,7 +10,7 @@ from rich.console import Console
 from client.alignment import cohort_inputs
 from models.errors import InputError
 from models.registry import build_model
-from sim.datasets.base import Dataset, Sites
+from sim.datasets.base import Dataset, Sites, home_sites
 from sim.datasets.registry import dataset_named
 from sim.evaluation.arms import workload
 from sim.evaluation.experiment import Experiment, Outcome
@@ -18,7 +18,7 @@ from sim.evaluation.protocols import Fold, make_folds
 from sim.evaluation.provenance import require_unseen, trained_model
 from sim.evaluation.results import build_results
 from sim.evaluation.scores import Json
-from sim.evaluation.sites import assign_sites, home_sites
+from sim.evaluation.sites import assign_sites
 from sim.evaluation.store import FoldStore
 from sim.evaluation.workers import choose_device, reproducible, run_tasks
 from sim.output import check_folder, write_folder
@@ -104,7 +104,7 @@ def _run_folds(
     todo = [(fold, arm) for fold, arm in tasks if (fold.name, arm) not in done]
     labels = [f"{fold.name} {arm}" for fold, arm in todo]
     if todo:
-        with Progress(console, labels, [sum(workload(experiment, *t)) for t in todo]) as progress:
+        with Progress(console, labels, [workload(experiment, *t) for t in todo]) as progress:
             for index, outcome in run_tasks(experiment, todo, jobs=jobs, board=progress.board):
                 fold, arm = todo[index]
                 store.save(fold, arm, outcome)

@@ -20,11 +20,11 @@ def option(metavar: str, help: str, **limits: Any) -> Any:
     return typer.Option(metavar=metavar, help=help, show_default=False, **limits)
 
 
-def plain_console() -> Console:
+def plain_console(*, stderr: bool = False) -> Console:
     """Users' text stays text on it."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a log in a legacy code page must not end a run
         sys.stdout.reconfigure(errors="replace")
-    return Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 @contextmanager

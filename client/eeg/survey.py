@@ -16,7 +16,7 @@ _CLIPPED_SHARE = 0.02
 _DEAD_SHARE = 0.5
 _PLAUSIBLE_UV = (0.2, 2000.0)
 _OFF_HEAD_UV = 2.5
-_FINGERPRINT_BLOCKS = 60
+FINGERPRINT_BLOCKS = 60
 _REASONS = {INTERPOLATED: "interpolated by the headset", NO_CONTACT: "out of contact"}
 
 
@@ -101,7 +101,7 @@ def survey(raw: mne.io.BaseRaw) -> Survey:
         dead=_dead(names, faults, n_times)
         | {n: "marked bad" for n in names if n in raw.info["bads"]},
         fingerprints=dict(
-            zip(names, measures["first"][:, :-1][:, :_FINGERPRINT_BLOCKS].copy(), strict=True)
+            zip(names, measures["first"][:, :-1][:, :FINGERPRINT_BLOCKS].copy(), strict=True)
         ),
     )
 

@@ -4,7 +4,6 @@ import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from rich.console import Console
 from rich.progress import track
 
 from client.inspection import wording
@@ -30,7 +29,7 @@ def run_inspection(
         from study.resolve import read_study  # it imports PyTorch
 
         agreed = read_study(study)
-    aside = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    aside = plain_console(stderr=True)
     reviews: Iterable[Review] = review_site(site, agreed)
     if aside.is_terminal:
         reviews = track(reviews, "Reading", len(site.listings), console=aside, transient=True)

@@ -6,8 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import mne
+
 from client.eeg.formats.source import Hints
 from client.eeg.marks import marks_of
+from client.eeg.survey import Survey
 from client.site.file import FILE_NAME
 from client.site.folder import Listing, SiteFolder, open_folder
 from client.site.readiness import misfits, names_in, site_warnings
@@ -60,8 +63,8 @@ def describe(
     for review in reviews:
         file = review.listing.file
         names |= names_in(review)
-        if review.survey:
-            recordings.append(_recording(review))
+        if review.raw is not None and review.survey:
+            recordings.append(_recording(review, review.raw, review.survey))
         if review.skipped:
             skipped[file] = review.skipped
         if review.problem:
@@ -87,10 +90,7 @@ def describe(
     }
 
 
-def _recording(review: Review) -> Json:
-    raw, survey = review.raw, review.survey
-    if raw is None or survey is None:
-        raise ValueError("Only a recording that was read can be described.")
+def _recording(review: Review, raw: mne.io.BaseRaw, survey: Survey) -> Json:
     sfreq, marks = raw.info["sfreq"], marks_of(raw)
     return {
         "file": review.listing.file,

@@ -139,11 +139,13 @@ def _recordings(files: list[tuple[str, str, str]], *, with_sheet: bool) -> list[
 
 def guess_subject(file: str) -> str:
     """A BIDS label, the path's first word with a number in it, or the file's first word."""
+    if label := bids.subject_of(Path(file)):
+        return label
     path = PurePosixPath(tidy(file))
     title = re.split(r"_(INSIGHT|EPOC|FLEX|MN8)|_?\d{2,4}\.\d\d\.\d\d", path.stem)[0] or path.stem
     for part in (*path.parent.parts, title):
         if found := re.search(
             r"(?<![^\W_])(?!ses|run|day|week|visit)[^\W\d_]*-?\d+", part, re.IGNORECASE
         ):
-            return bids.subject_of(Path(file)) or found[0]
-    return bids.subject_of(Path(file)) or re.split(r"[ _.]", title)[0] or title
+            return found[0]
+    return re.split(r"[ _.]", title)[0] or title

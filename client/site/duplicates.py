@@ -4,9 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-_POINTS, _FEWEST_POINTS = 60, 8
+from client.eeg.survey import FINGERPRINT_BLOCKS
+
+_FEWEST_POINTS = 8
 _TOLERANCE_UV = 0.6  # more than any format's rounding
-_CHANNELS = 3
+_CHANNELS = 6
 
 
 class Seen:
@@ -19,7 +21,7 @@ class Seen:
         """The earlier recording with the same signal. If there is none, this one is remembered."""
         rows = {c: row for c, values in fingerprints.items() if (row := _row(values)) is not None}
         votes: dict[str, list[bool]] = {}
-        for channel in sorted(rows.keys() & self._by_channel.keys())[: 2 * _CHANNELS]:
+        for channel in sorted(rows.keys() & self._by_channel.keys())[:_CHANNELS]:
             names, earlier = self._by_channel[channel]
             differs = (abs(np.array(earlier) - rows[channel]) > _TOLERANCE_UV).any(axis=1)
             for other, different in zip(names, differs, strict=True):
@@ -38,6 +40,6 @@ def _row(values: np.ndarray) -> np.ndarray | None:
     start = values[:_FEWEST_POINTS]
     if len(start) < _FEWEST_POINTS or not np.median(abs(np.diff(start))) > 2 * _TOLERANCE_UV:
         return None
-    row = np.full(_POINTS, np.nan)
-    row[: len(values)] = values[:_POINTS] - start.mean()
+    row = np.full(FINGERPRINT_BLOCKS, np.nan)
+    row[: len(values)] = values - start.mean()
     return row

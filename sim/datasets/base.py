@@ -36,6 +36,10 @@ def site_names(count: int) -> list[str]:
     return [f"site-{number:0{len(str(count))}}" for number in range(1, count + 1)]
 
 
+def home_sites(sites: Sites) -> dict[str, str]:
+    return {subject: site for site, members in sites.items() for subject in members}
+
+
 def data_files(data: str) -> list[Path]:
     """The file itself, or the files up to four folders down, less what file managers leave."""
     root = Path(data)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pooch
 import requests
-from rich.console import Console
 from rich.progress import track
 
 from client.site.cache import cache_root
 from models.errors import InputError
+from study.terminal import plain_console
 
 
 def cache_folder(dataset: str) -> Path:
@@ -26,7 +26,7 @@ def download(url: str, checksums: Mapping[str, str], folder: Path) -> None:
     ]
     if not needed:
         return
-    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    console = plain_console(stderr=True)
     console.print(f"Downloading {len(needed)} files from {url} to {folder}")
     pooch.get_logger().setLevel(logging.WARNING)
     downloader = pooch.HTTPDownloader(timeout=30, chunk_size=2**16)

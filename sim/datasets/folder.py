@@ -34,9 +34,9 @@ def _sites(data: object) -> list[SiteFolder]:
     sites = [open_folder(folder) for folder in folders if is_site(folder)]
     # A run's own folder may lie here too.
     others = (f for f in folders if not is_site(f) and not any(f.glob("**/folds")))
-    for folder in [root] if not sites else (f for f in others if sort_files(walk(f))[0]):
+    if unprepared := next((f for f in others if sort_files(walk(f))[0]), None) if sites else root:
         raise InputError(
-            f"{folder} has no site.toml. For each site's folder, draft one with: "
+            f"{unprepared} has no site.toml. For each site's folder, draft one with: "
             "python -m client init FOLDER"
         )
     for name, count in Counter(site.name for site in sites).items():

@@ -13,7 +13,7 @@ import numpy as np
 from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
 from models.errors import InputError
-from sim.datasets.base import Cohort, Dataset, Sites, site_names
+from sim.datasets.base import Cohort, Dataset, Sites, home_sites, site_names
 from study.schema import Simulation, Study
 from study.seeds import derive_seed
 
@@ -49,7 +49,7 @@ def load(study: Study, simulation: Simulation) -> Cohort:
 
 
 def _recordings(subjects: list[str], sites: Sites) -> Iterator[Recording]:
-    homes = {subject: site for site, members in sites.items() for subject in members}
+    homes = home_sites(sites)
     info = mne.create_info(list(_ELECTRODES), _SFREQ, "eeg")
     for subject in subjects:
         rng = np.random.default_rng(derive_seed("synthetic", subject))

@@ -37,14 +37,13 @@ def _learners(experiment: Experiment, fold: Fold, arm: Arm) -> list[tuple[list[s
     return [([site], scorers == site) for site in fold.train if site in scorers]
 
 
-def workload(experiment: Experiment, fold: Fold, arm: Arm) -> tuple[int, int]:
-    """How many windows pass through training, and how many through adaptation."""
+def workload(experiment: Experiment, fold: Fold, arm: Arm) -> int:
+    """How many windows pass through training and adaptation."""
     study = experiment.study
     size = sum(len(fold.train[s]) for sites, _ in _learners(experiment, fold, arm) for s in sites)
-    return (
-        size * study.federation.rounds * study.training.local_epochs,
-        sum(len(split.train) for split in fold.adaptations) * study.adaptation.epochs,
-    )
+    adapted = sum(len(split.train) for split in fold.adaptations)
+    epochs = study.federation.rounds * study.training.local_epochs
+    return size * epochs + adapted * study.adaptation.epochs
 
 
 def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Outcome:
@@ -60,7 +59,7 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
     predictions = np.empty((n_rounds, len(fold.test)), dtype=np.uint8)
     losses = np.zeros(n_rounds)
     weights: Weights = {}
-    total, done = sum(workload(experiment, fold, arm)), 0
+    total, done = workload(experiment, fold, arm), 0
 
     def on_round(finished: Round) -> None:
         nonlocal weights, done

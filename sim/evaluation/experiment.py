@@ -28,3 +28,7 @@ class Outcome:
     predictions: np.ndarray  # (rounds, test windows)
     losses: np.ndarray  # (rounds,)
     weights: Weights = field(default_factory=dict)  # a holdout's federated model
+
+
+def subjects_in(experiment: Experiment, *indices: np.ndarray) -> list[str]:
+    return np.unique(experiment.windows.subjects[np.concatenate(indices)]).tolist()

@@ -6,8 +6,8 @@ import numpy as np
 
 from client.eeg.windows import Windows
 from models.errors import InputError, suggest
-from sim.datasets.base import Sites
-from sim.evaluation.sites import deal, home_sites, subject_classes
+from sim.datasets.base import Sites, home_sites
+from sim.evaluation.sites import deal, subject_classes
 from study.schema import Simulation, Study
 from study.seeds import derive_seed
 

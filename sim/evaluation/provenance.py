@@ -11,7 +11,7 @@ from models.errors import InputError, abridge
 from models.file import SavedModel, load_model
 from models.weights import Weights
 from sim.datasets.base import Dataset
-from sim.evaluation.experiment import Experiment
+from sim.evaluation.experiment import Experiment, subjects_in
 from sim.evaluation.protocols import Fold
 
 
@@ -40,10 +40,12 @@ def _origin(experiment: Experiment) -> tuple[dict[str, list[str]], set[str]]:
 
 
 def require_unseen(experiment: Experiment, folds: Sequence[Fold]) -> None:
+    if experiment.study.model.start_from is None:
+        return
     named, recordings = _origin(experiment)
     seen = set(named.get(experiment.simulation.dataset, []))
     seen |= {subject for subject, own in _digests(experiment.windows).items() if own & recordings}
-    tested = {str(subject) for fold in folds for subject in experiment.windows.subjects[fold.test]}
+    tested = set(subjects_in(experiment, *(fold.test for fold in folds)))
     if leaked := sorted(seen & tested):
         unseen = sorted(set(experiment.homes) - seen)
         remedy = f"Name others in --test-subjects: {abridge(unseen)}" if unseen else "Use new data"
@@ -58,9 +60,7 @@ def trained_model(
 ) -> SavedModel:
     study, name = experiment.study, experiment.simulation.dataset
     named, recordings = _origin(experiment)
-    trained = {
-        str(subject) for own in fold.train.values() for subject in experiment.windows.subjects[own]
-    }
+    trained = set(subjects_in(experiment, *fold.train.values()))
     recordings.update(
         *(own for subject, own in _digests(experiment.windows).items() if subject in trained)
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from models.errors import abridge
 from sim.datasets.base import Dataset, Sites
-from sim.evaluation.experiment import Experiment, Outcome
+from sim.evaluation.experiment import Experiment, Outcome, subjects_in
 from sim.evaluation.protocols import Fold
 from sim.evaluation.provenance import identical_subjects
 from sim.evaluation.scores import Json, Scorer
@@ -16,10 +16,6 @@ from sim.evaluation.store import code_digest, data_digest, start_digest, version
 from study.schema import Arm
 
 FORMAT = 1
-
-
-def subjects_in(experiment: Experiment, *indices: np.ndarray) -> list[str]:
-    return np.unique(experiment.windows.subjects[np.concatenate(indices)]).tolist()
 
 
 def build_results(

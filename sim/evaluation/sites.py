@@ -45,7 +45,3 @@ def assign_sites(windows: Windows, wanted: int | Sites, *, seed: int, unit: str)
     if homeless := sorted(set(classes) - listed):
         raise InputError(f"simulation.sites leaves out {abridge(homeless)}. Give each a site.")
     return {name: sorted(wanted[name]) for name in sorted(wanted)}
-
-
-def home_sites(sites: Sites) -> dict[str, str]:
-    return {subject: site for site, members in sites.items() for subject in members}

@@ -28,9 +28,9 @@ def read_brainvision(path: Path, hints: Hints) -> Source:
         check_size(path, n_signals=n_signals, sfreq=sfreq, n_times=claimed or 1)
         rows = [_fields(header["channel infos"][f"ch{n + 1}"], 4) for n in range(n_signals)]
         resolutions = np.array([float(row[2] or 1) for row in rows])
-        orientation = {"MULTIPLEXED": "MULTIPLEXED", "VECTORIZED": "VECTORIZED"}[
-            common["dataorientation"].upper()
-        ]
+        orientation = common["dataorientation"].upper()
+        if orientation not in ("MULTIPLEXED", "VECTORIZED"):
+            raise ValueError(orientation)
         is_text = common["dataformat"].upper() == "ASCII"
         segment = int(common.get("segmentdatapoints") or 0)
     if common.get("datatype", "TIMEDOMAIN").upper() != "TIMEDOMAIN":

@@ -62,6 +62,11 @@ def cells_of(line: str, delimiter: str) -> list[str]:
     ]
 
 
+def may_be_eeg(name: str, hints: Hints) -> bool:
+    named = channels.electrode(name) or channels.is_unplaced(name)
+    return bool(named) or fold(name) in map(fold, hints.channels)
+
+
 def _is_sample(cells: list[str]) -> bool:
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
     return numbers > 0 and 2 * numbers >= sum(map(bool, cells))
@@ -139,9 +144,7 @@ def _names(
             if index == 0 and given and all(map(str.isdecimal, given)):
                 return [str(number) for number in range(1, len(cells) + 1)], 0
             continue
-        known = [
-            c for c in cells if channels.electrode(c) or channels.is_unplaced(c) or fold(c) in given
-        ]
+        known = [cell for cell in cells if may_be_eeg(cell, hints)]
         below = rows[index + 1] if index + 1 < len(rows) else []
         # A title such as `Reference,Cz` has few such names, and no samples or units right below.
         is_header = len(known) > 2 or _is_sample(below) or any(_units(below))

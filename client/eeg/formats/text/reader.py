@@ -12,11 +12,10 @@ from client.eeg import channels
 from client.eeg.formats import clock as clocks
 from client.eeg.formats import signals
 from client.eeg.formats.source import Hints, Source, Spill, check_size, warn
-from client.eeg.formats.text.layout import Layout, find_layout
+from client.eeg.formats.text.layout import Layout, find_layout, may_be_eeg
 from client.eeg.formats.text.rows import batches, numbers
 from client.eeg.marks import BREAK, Mark
 from models.errors import InputError
-from study.text import fold
 
 _TIME = re.compile(
     r"(?:original)?(?:timestamps?|time|datetime|t)(s|sec|secs|seconds|ms|us|μs|\d+hz)?|(seconds)"
@@ -28,12 +27,8 @@ _GIVE_RATE = "Give it as sfreq under [[recordings]] in site.toml, or with --sfre
 
 def read_text(path: Path, hints: Hints) -> Source:
     layout = find_layout(path, hints)
-    names, given = layout.names, {fold(name) for name in hints.channels}
-    eeg = [
-        n
-        for n, name in enumerate(names)
-        if channels.electrode(name) or channels.is_unplaced(name) or fold(name) in given
-    ]
+    names = layout.names
+    eeg = [n for n, name in enumerate(names) if may_be_eeg(name, hints)]
     if not eeg:
         raise InputError(f"{path} names no electrode among its columns. Export it with its EEG.")
     # TestBench splits its clock in two signals. Any other clock is too fine for the spill's floats.
@@ -76,9 +71,10 @@ def read_text(path: Path, hints: Hints) -> Source:
         if time is None
         else _seconds(np.concatenate(stamps), names[time])
     )
-    source.sfreq = _rate(path, source, layout, clock, hints)
+    measured = None if clock is None else clocks.measured_rate(clock)
+    source.sfreq = _rate(path, source, layout, measured, hints)
     check_size(path, n_signals=len(kept), sfreq=source.sfreq, n_times=source.n_times)
-    if clock is not None and abs((clocks.measured_rate(clock) or 0) / source.sfreq - 1) > 0.1:
+    if clock is not None and abs((measured or 0) / source.sfreq - 1) > 0.1:
         warn(
             "The timestamps do not fit the sampling rate. They were ignored, so gaps may be unseen."
         )
@@ -147,7 +143,7 @@ def _seconds(stamps: np.ndarray, name: str) -> np.ndarray | None:
 
 
 def _rate(
-    path: Path, source: Source, layout: Layout, clock: np.ndarray | None, hints: Hints
+    path: Path, source: Source, layout: Layout, measured: float | None, hints: Hints
 ) -> float:
     if hints.sfreq:
         if layout.sfreq not in (None, hints.sfreq):
@@ -155,7 +151,6 @@ def _rate(
                 f"The file states {layout.sfreq:g} Hz. It was read at {hints.sfreq:g} Hz, as asked."
             )
         return hints.sfreq
-    measured = None if clock is None else clocks.measured_rate(clock)
     if layout.sfreq:
         if measured and abs(measured / layout.sfreq - 1) > 0.1:
             raise InputError(

@@ -17,7 +17,7 @@ from models.errors import InputError
 _BATCH_CELLS = 1_000_000
 _BLANKS = ["", "nan", "na", "n/a", "null", "none"]
 # Emotiv's slower streams, which leave most rows blank. A spreadsheet may drop such trailing cells.
-SPARSE = re.compile(r"(MOT|PM|POW|MC|FE|EQ)\.", re.IGNORECASE)
+_SPARSE = re.compile(r"(MOT|PM|POW|MC|FE|EQ)\.", re.IGNORECASE)
 
 
 def batches(path: Path, layout: Layout, columns: Sequence[int]) -> Iterator[pd.DataFrame]:
@@ -69,7 +69,7 @@ def _checked_lines(path: Path, layout: Layout) -> Iterator[tuple[int, str]]:
 
 
 def _may_lack(name: str) -> bool:
-    return bool(SPARSE.match(name)) or is_marker(name)
+    return bool(_SPARSE.match(name)) or is_marker(name)
 
 
 def numbers(path: Path, name: str, column: pd.Series) -> np.ndarray:
