@@ -250,3 +250,11 @@ def test_timestamps_rounded_by_a_spreadsheet_still_place_markers(tmp_path, index
 def test_the_rate_in_a_title(tmp_path, title, sfreq):
     raw, _ = read(files.table(tmp_path / "a.csv", EEG, title))
     assert (raw.info["sfreq"], scalp(raw)) == (sfreq, INSIGHT)
+
+
+@pytest.mark.parametrize("second", ["Marker", "MARKER"])
+def test_two_marker_columns_of_one_name_are_both_read(tmp_path, second):
+    columns = EEG | {"Marker": spikes(N, {100: 1}), "Other": spikes(N, {200: 2})}
+    path = files.table(tmp_path / "a.csv", columns)
+    path.write_text(path.read_text().replace("Other", second))
+    assert events(read(path, sfreq=128)[0]) == [(100, 0, "1"), (200, 0, "2")]

@@ -109,12 +109,12 @@ def add_device_marks(
     marks += [
         Mark(a, b - a, INTERPOLATED) for a, b, v in by_role.get("interpolated", []) if v >= 0.5
     ]
-    for name, own in zip(source.names, roles, strict=True):
+    for pick, (name, own) in enumerate(zip(source.names, roles, strict=True)):
         # One TestBench version spells CQ_O1 with a zero.
         quality = by_role.get(f"cq{own}", by_role.get(f"cq{own.replace('o', '0')}", []))
         marks += [Mark(a, b - a, NO_CONTACT, channel=name) for a, b, v in quality if v < 0.5]
-        if is_marker(own) and source.names.count(name) == 1:
-            marks += _plain_markers(own, by_role[own], words, source.sfreq)
+        if is_marker(own):
+            marks += _plain_markers(own, runs[pick], words, source.sfreq)
     indexed = _indexed_markers(by_role.get("markerindex", []), by_role.get("markervalueint", []))
     source.marks += marks
     add_companions(path, source, indexed, clock, started)
