@@ -1,6 +1,6 @@
-"""The weights that training starts from."""
+"""The weights that training starts from, and the model that it ends with."""
 
-from models.file import load_model
+from models.file import SavedModel, load_model
 from models.registry import build_model
 from models.weights import Weights, get_weights
 from study.schema import Study
@@ -18,3 +18,10 @@ def initial_weights(study: Study, fold: str) -> Weights:
         return fresh | start.weights | {key: fresh[key] for key in head}
     order = [start.spec.classes.index(name) for name in study.classes]
     return fresh | start.weights | {key: start.weights[key][order] for key in head}
+
+
+def shared_model(study: Study, weights: Weights) -> SavedModel:
+    """As real sites and their coordinator save it, byte for byte. It names no person or file."""
+    origin = {"study": study.hash, "synthetic": False}
+    preprocessing = study.signal.model_dump()
+    return SavedModel(spec=study.spec, weights=weights, preprocessing=preprocessing, origin=origin)

@@ -1,23 +1,70 @@
 """All that travels between the coordinator and a site.
 
-query   nothing                       ->  the site's name
-train   study, fold, round, weights   ->  weights, number of windows, mean training loss
+query     study                         ->  the site's name, if it will take part
+train     study, fold, round, weights   ->  weights, number of windows, mean training loss
+evaluate  the same, with the last model ->  scores on held-out subjects, or nothing
+
+In place of any reply a site may send a `Refusal`, which is a number.
 """
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import cast
+from functools import lru_cache
+from typing import Annotated, Any
 
-from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+import numpy as np
+import safetensors.torch
+import torch
+from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from pydantic import Field
 
-from models.weights import Weights
-from study.schema import Study
+from models.errors import InputError
+from models.weights import Weights, all_finite, same_shapes
+from study.schema import Study, Table
+
+QUERY, TRAIN, EVALUATE = "query", "train", "evaluate"
+DEPLOYED_FOLD = "holdout"  # so that a deployed study draws the seeds of its simulated holdout
+_MAX_WINDOWS = 10**9
 
 
 class Refusal(IntEnum):
-    """Why a site sent no update. Only the code leaves it, never an exception's text."""
+    """Why a site sent no answer. Only the code leaves it, never an exception's text."""
 
     NOT_FINITE = 100  # Flower's own codes are lower
+    BUNDLE = 101
+    MESSAGE = 102
+    UNAPPROVED = 103
+    POLICY = 104
+    DATA = 105
+    STORAGE = 106
+    FAILED = 107
+    TOO_LARGE = 199  # given by the coordinator, in place of the reply
+
+
+REASONS: dict[int, str] = {
+    Refusal.NOT_FINITE: "diverged: a loss or weight is not finite. Lower training.learning_rate",
+    Refusal.BUNDLE: "refused the app bundle: it runs another version of fedeeg",
+    Refusal.MESSAGE: "refused a message that it does not know",
+    Refusal.UNAPPROVED: "has not approved this study, or has withdrawn",
+    Refusal.POLICY: "refused: its policy does not allow this study",
+    Refusal.DATA: "refused: its recordings do not fit the study, or come from too few subjects",
+    Refusal.STORAGE: "cannot read or write its own records",
+    Refusal.FAILED: "failed. Its own log says why",
+    Refusal.TOO_LARGE: "sent more than max_message_mb allows",
+}
+
+
+class RefusedError(InputError):
+    """The text is for the site's own people. The code is for the coordinator."""
+
+    def __init__(self, code: Refusal, text: str) -> None:
+        super().__init__(text)
+        self.code = code
+
+
+class BadUpdateError(ValueError):
+    """Its text completes a sentence that starts with the site's name."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,12 +82,33 @@ class Update:
     loss: float
 
 
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Scores(Table):
+    """Mean balanced accuracy over a site's held-out subjects."""
+
+    subjects: Annotated[int, Field(ge=2, le=10**6)]
+    shared: Share
+    spread: Annotated[float, Field(ge=0, le=1000)]  # the standard deviation of `shared`
+    local: Share
+
+
+def pack_bytes(content: bytes) -> ArrayRecord:
+    return ArrayRecord({"bytes": Array(np.frombuffer(content, np.uint8))})
+
+
+def unpack_bytes(record: ArrayRecord) -> bytes:
+    return record["bytes"].numpy().tobytes()
+
+
 def pack_weights(weights: Weights) -> ArrayRecord:
-    return ArrayRecord.from_torch_state_dict(weights)
+    """One array, because Flower makes two requests for each."""
+    return pack_bytes(safetensors.torch.save(weights))
 
 
-def unpack_weights(arrays: ArrayRecord) -> Weights:
-    return {key: value.float() for key, value in arrays.to_torch_state_dict().items()}
+def unpack_weights(record: ArrayRecord) -> Weights:
+    return dict(sorted(safetensors.torch.load(unpack_bytes(record)).items()))
 
 
 def pack_name(name: str) -> RecordDict:
@@ -51,30 +119,68 @@ def unpack_name(content: RecordDict) -> str:
     return str(content["site"]["name"])
 
 
-def order_config(study: Study, fold: str) -> ConfigRecord:
-    """Flower's strategy adds the round and the weights to make an order."""
-    return ConfigRecord({"study": study.shared_json(), "fold": fold})
+def pack_study(study: Study) -> RecordDict:
+    return RecordDict({"study": ConfigRecord({"json": study.shared_json()})})
+
+
+def unpack_study(content: RecordDict) -> Study:
+    return _parsed(str(content["study"]["json"]))
+
+
+@lru_cache(maxsize=4)
+def _parsed(text: str) -> Study:
+    study = Study.model_validate_json(text)
+    if study.simulation or study.model.start_from:  # outside the hash, and they name paths
+        raise ValueError("a site is sent no paths")
+    return study
+
+
+def pack_order(order: Order) -> RecordDict:
+    content = pack_study(order.study)
+    content["order"] = ConfigRecord({"fold": order.fold, "round": order.round})
+    content["weights"] = pack_weights(order.weights)
+    return content
 
 
 def unpack_order(content: RecordDict) -> Order:
-    config = content.config_records["config"]
-    return Order(
-        study=Study.model_validate_json(str(config["study"])),
-        fold=str(config["fold"]),
-        round=cast(int, config["server-round"]),
-        weights=unpack_weights(content.array_records["arrays"]),
-    )
+    study, number = unpack_study(content), content["order"]["round"]
+    if not (isinstance(number, int) and 1 <= number <= study.federation.rounds):
+        raise RefusedError(Refusal.MESSAGE, "The order is for a round that the study lacks.")
+    weights = unpack_weights(content.array_records["weights"])
+    return Order(study=study, fold=str(content["order"]["fold"]), round=number, weights=weights)
 
 
 def pack_update(update: Update) -> RecordDict:
-    metrics = MetricRecord({"num-examples": update.n_windows, "loss": update.loss})
-    return RecordDict({"arrays": pack_weights(update.weights), "metrics": metrics})
+    metrics = MetricRecord({"windows": update.n_windows, "loss": update.loss})
+    return RecordDict({"weights": pack_weights(update.weights), "metrics": metrics})
 
 
-def unpack_update(content: RecordDict) -> Update:
-    metrics = content.metric_records["metrics"]
-    return Update(
-        weights=unpack_weights(content.array_records["arrays"]),
-        n_windows=cast(int, metrics["num-examples"]),
-        loss=cast(float, metrics["loss"]),
+def unpack_update(content: RecordDict, order: Order) -> Update:
+    """Raises unless it can be averaged."""
+    metrics: Any = content.metric_records["metrics"]
+    update = Update(
+        weights=unpack_weights(content.array_records["weights"]),
+        n_windows=metrics["windows"],
+        loss=metrics["loss"],
     )
+    if not fits(update.weights, order.weights):
+        raise BadUpdateError("sent weights that do not fit the study's model")
+    if not (all_finite(update.weights) and math.isfinite(update.loss)):
+        raise BadUpdateError("sent a value that is not finite")
+    if any((w < 0).any() for key, w in update.weights.items() if key.endswith("running_var")):
+        raise BadUpdateError("sent a negative variance")
+    if not (isinstance(update.n_windows, int) and 0 < update.n_windows <= _MAX_WINDOWS):
+        raise BadUpdateError("sent an impossible number of windows")
+    return update
+
+
+def fits(weights: Weights, model: Weights) -> bool:
+    return same_shapes(weights, model) and all(w.dtype == torch.float32 for w in weights.values())
+
+
+def pack_scores(scores: Scores | None) -> RecordDict:
+    return RecordDict({"scores": MetricRecord(scores.model_dump() if scores else {})})
+
+
+def unpack_scores(content: RecordDict) -> Scores | None:
+    return Scores.model_validate(dict(content["scores"])) if content["scores"] else None

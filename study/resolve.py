@@ -54,12 +54,13 @@ def resolve(tables: Tables, *, data_defaults: Tables | None = None) -> Study:
     return study
 
 
-def read_study(path: Path) -> Study:
-    """A study as a site reads it: with no data set to take classes and channels from."""
+def read_study(path: Path, *, at_site: bool = True) -> Study:
+    """A study for real sites: with no data set to take classes and channels from."""
     tables = read_tables(path)
     tables.pop("simulation", None)
     if (
-        isinstance(model := tables.get("model"), dict)
+        at_site
+        and isinstance(model := tables.get("model"), dict)
         and not Path(str(model.get("start_from"))).exists()
     ):
         model.pop("start_from", None)  # it lies at the coordinator

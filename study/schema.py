@@ -1,8 +1,10 @@
 """A study: what is learned, and how. Stored studies rely on the defaults here, so they stay."""
 
+import hashlib
+import json
 from collections import Counter
 from collections.abc import Iterable
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -10,6 +12,7 @@ from models.montage import electrode_key
 from models.spec import ModelSpec, Norm
 
 FORMAT = 1
+SHORT_HASH = 16  # digits of a study's hash that name its folders and that people compare
 _MAX_OVERLAP = 20  # windows that share one sample; more would only fill memory with near copies
 # All that [signal] needs but its channels.
 SIGNAL_DEFAULTS = {
@@ -19,6 +22,11 @@ SIGNAL_DEFAULTS = {
     "window": 2.0,
     "step": 1.0,
     "alignment": "euclidean",
+}
+_STRATEGY_KEYS = {
+    "proximal_mu": "fedprox",
+    "server_learning_rate": "fedadam",
+    "trim": "trimmed-mean",
 }
 
 Name = Annotated[str, Field(min_length=1, max_length=100)]
@@ -95,14 +103,15 @@ class Training(Table):
 
 class Federation(Table):
     rounds: Count = 30
-    strategy: Literal["fedavg", "fedprox", "fedadam"] = "fedavg"
+    strategy: Literal["fedavg", "fedprox", "fedadam", "median", "trimmed-mean"] = "fedavg"
     weighting: Literal["size", "equal"] = "size"
     proximal_mu: Positive = 0.01
     server_learning_rate: Positive = 0.01
+    trim: Annotated[float, Field(gt=0, lt=0.5)] = 0.2
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for key, strategy in (("proximal_mu", "fedprox"), ("server_learning_rate", "fedadam")):
+        for key, strategy in _STRATEGY_KEYS.items():
             if (
                 self.strategy != strategy
                 and getattr(self, key) != Federation.model_fields[key].default
@@ -171,7 +180,14 @@ class Study(Table):
 
     def shared_json(self) -> str:
         """The study as sites receive it: without the coordinator's paths."""
-        return self.model_dump_json(exclude={"simulation": True, "model": {"start_from"}})
+        local: Any = {"simulation": True, "model": {"start_from"}}
+        # Without defaults, so that a release that adds a key leaves every approval valid.
+        return json.dumps(self.model_dump(exclude=local, exclude_defaults=True), sort_keys=True)
+
+    @property
+    def hash(self) -> str:
+        """What a site approves. It covers all that a site receives of the study."""
+        return hashlib.sha256(self.shared_json().encode()).hexdigest()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,15 +1,23 @@
 """How all the commands behave on a terminal."""
 
 import io
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 from typing import Any
 
 import typer
 from rich.console import Console
 
 from models.errors import InputError
+
+
+class Device(StrEnum):
+    auto = "auto"
+    cpu = "cpu"
+    cuda = "cuda"
 
 
 def command_line() -> typer.Typer:
@@ -29,6 +37,8 @@ def plain_console(*, stderr: bool = False) -> Console:
 
 @contextmanager
 def plain_errors(interrupted: str = "Interrupted.") -> Iterator[None]:
+    """A service manager's stop acts as Ctrl-C does, so that commands clean up."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
     except InputError as error:
@@ -42,3 +52,5 @@ def plain_errors(interrupted: str = "Interrupted.") -> Iterator[None]:
     except KeyboardInterrupt as error:
         typer.echo(interrupted, err=True)
         raise typer.Exit(130) from error
+    finally:
+        signal.signal(signal.SIGTERM, before)

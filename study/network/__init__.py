@@ -1,0 +1,1 @@
+"""What a coordinator and its sites need to find and recognise each other."""
