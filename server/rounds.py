@@ -1,82 +1,53 @@
-"""The rounds of a federation, on any Flower Grid."""
+"""The rounds of a federation."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import cast
+from dataclasses import dataclass, field
+from functools import partial
 
-from flwr.app import Message, MessageType, RecordDict
-from flwr.serverapp import Grid
-
-from models.errors import InputError
-from models.weights import Weights, all_finite, same_shapes
-from server.strategies import WEIGHT, make_strategy
+from models.weights import Weights, all_finite
+from server.attendance import Attendance, RoundError, TooFewError
+from server.strategies import aggregate, share_of
 from study import messages
 from study.initial import initial_weights
-from study.schema import Study
-
-
-class RoundError(InputError):
-    """A round could not be completed. Nothing of it was averaged."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Round:
+    """All that the next round depends on."""
+
     number: int
     weights: Weights
-    loss: float  # the sites' training loss, weighted as their updates are
-    site_losses: dict[str, float]
+    loss: float | None = None  # the sites' training loss, weighted as their updates are
+    site_losses: dict[str, float | None] = field(default_factory=dict)  # of all who took part
+    memory: Weights = field(default_factory=dict)  # the strategy's
 
 
-def run_rounds(grid: Grid, study: Study, *, fold: str) -> Iterator[Round]:
-    nodes = _roll_call(grid)
-    strategy = make_strategy(study)
-    weights = initial_weights(study, fold)
-    for number in range(1, study.federation.rounds + 1):
-        config = messages.order_config(study, fold)
-        orders = strategy.configure_train(number, messages.pack_weights(weights), config, grid)
-        replies = {reply.metadata.src_node_id: reply for reply in grid.send_and_receive(orders)}
-        losses = {}
-        for name, node in nodes.items():
-            update = _checked(replies.get(node), weights, who=f"In round {number}, {name}")
-            share = update.n_windows if study.federation.weighting == "size" else 1
-            replies[node].content.metric_records["metrics"][WEIGHT] = share
-            losses[name] = update.loss
-        arrays, metrics = strategy.aggregate_train(number, [replies[n] for n in nodes.values()])
-        if not (arrays and metrics and all_finite(weights := messages.unpack_weights(arrays))):
-            raise RoundError(f"Round {number} diverged. Lower federation.server_learning_rate.")
-        loss = cast(float, metrics["loss"])
-        yield Round(number=number, weights=weights, loss=loss, site_losses=losses)
+def run_rounds(sites: Attendance, *, fold: str, after: Round | None = None) -> Iterator[Round]:
+    study = sites.study
+    last = after or Round(number=0, weights=initial_weights(study, fold))
+    while last.number < study.federation.rounds:
+        order = messages.Order(study=study, fold=fold, round=last.number + 1, weights=last.weights)
+        try:
+            last = _run_round(sites, order, last.memory)
+        except TooFewError as error:
+            sites.postpone(str(error))
+        else:
+            yield last
 
 
-def _roll_call(grid: Grid) -> dict[str, int]:
-    """Node ids by site name, sorted: a sum of floats depends on its order, and ids are random."""
-    queries = [Message(RecordDict(), node, MessageType.QUERY) for node in grid.get_node_ids()]
-    nodes = {
-        messages.unpack_name(reply.content): reply.metadata.src_node_id
-        for reply in grid.send_and_receive(queries)
-        if reply.has_content()
-    }
-    if not nodes or len(nodes) < len(queries):
-        raise RoundError(
-            f"{len(queries)} sites are connected, but they gave {len(nodes)} different names. "
-            "Each site must answer, with a name of its own."
-        )
-    return dict(sorted(nodes.items()))
-
-
-def _checked(reply: Message | None, sent: Weights, *, who: str) -> messages.Update:
-    if reply is None:
-        raise RoundError(f"{who} did not reply.")
-    if reply.has_error() and reply.error.code == messages.Refusal.NOT_FINITE:
-        raise RoundError(
-            f"{who} diverged: a loss or weight is not finite. Lower training.learning_rate."
-        )
-    if reply.has_error():
-        raise RoundError(f"{who} failed with Flower's error code {reply.error.code}.")
-    update = messages.unpack_update(reply.content)
-    if not same_shapes(update.weights, sent):
-        raise RoundError(f"{who} sent weights that do not fit the study's model.")
-    if not (all_finite(update.weights) and math.isfinite(update.loss) and update.n_windows > 0):
-        raise RoundError(f"{who} sent a value that is not finite, or trained on no windows.")
-    return update
+def _run_round(sites: Attendance, order: messages.Order, memory: Weights) -> Round:
+    orders = dict.fromkeys(sites.present(order.round), messages.pack_order(order))
+    updates = sites.ask(messages.TRAIN, orders, partial(messages.unpack_update, order=order))
+    sites.require(len(updates))
+    weights, memory = aggregate(order, list(updates.values()), memory)
+    if not (all_finite(weights) and all_finite(memory)):
+        raise RoundError(f"Round {order.round} diverged. Lower federation.server_learning_rate.")
+    shares = {name: share_of(update, order.study) for name, update in updates.items()}
+    total = sum(shares.values())
+    return Round(
+        number=order.round,
+        weights=weights,
+        loss=sum(update.loss * (shares[name] / total) for name, update in updates.items()),
+        site_losses={name: update.loss for name, update in updates.items()},
+        memory=memory,
+    )

@@ -2,7 +2,10 @@
 
 import base64
 import io
+import threading
 import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
@@ -32,13 +35,39 @@ _STYLE: Any = {
     "text.parse_math": False,  # a site may be named $x$
     "text.usetex": False,
 }
+_DRAWING = threading.Lock()  # Matplotlib's settings are global, and the live page has threads
 _WIDTH = 9.4
 _MAX_NAMED = 48  # subjects that fit along an axis
 
 
-def figures(results: Json) -> dict[str, str]:
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+@contextmanager
+def _styled() -> Iterator[None]:
+    with _DRAWING, mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        yield
+
+
+def loss_figure(together: Sequence[float], sites: Mapping[str, Sequence[float | None]]) -> str:
+    """A deployed study's training loss by round. A site's line breaks where it was away."""
+    with _styled():
+        figure = Figure((_WIDTH, 3.2), layout="constrained")
+        axes, rounds = figure.add_subplot(), range(1, len(together) + 1)
+        dots: dict[str, Any] = {"marker": "o", "ms": 3 if len(together) < 60 else 1}
+        lines = axes.plot(rounds, together, color="#1c232b", lw=2.4, zorder=4, **dots)
+        named = len(sites) <= 10
+        for losses in sites.values():
+            colour = None if named else "#c5cbd3"
+            lines += axes.plot(rounds, np.array(losses, float), lw=1, color=colour, **dots)
+        labels = ["all sites", *(map(_short, sites) if named else ["each site"])]
+        figure.legend(lines[: len(labels)], labels, loc="outside right upper")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+        axes.set(xlabel="Round", ylabel="Training loss", ylim=(0, None))
+        axes.grid(axis="y", color="#e8ebef")
+        return _uri(figure)
+
+
+def figures(results: Json) -> dict[str, str]:
+    with _styled():
         named = len(next(iter(results["arms"].values()))["subjects"]) <= _MAX_NAMED
         return {
             "subjects": _uri(_subjects(results) if named else _distribution(results)),

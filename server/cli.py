@@ -1,0 +1,200 @@
+"""The coordinator's command line. Heavy imports wait, so that `--help` is quick."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from models.errors import InputError
+from study.terminal import command_line, option, plain_console, plain_errors
+
+if TYPE_CHECKING:
+    from server.federation.home import Federation, OwnCertificate
+
+app = command_line()
+
+Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
+Certificate = Annotated[Path | None, option("FILE", "Your own certificate, with its chain.")]
+Key = Annotated[Path | None, option("FILE", "Its private key.")]
+Authority = Annotated[Path | None, option("FILE", "The root certificate that vouches for it.")]
+
+
+@app.callback(no_args_is_help=True)
+def main() -> None:
+    """Coordinate a federation of real sites. FOLDER holds its keys, records and results."""
+
+
+def _open(folder: Path) -> "Federation":
+    from server.federation.home import open_federation
+
+    return open_federation(folder)
+
+
+def _own(certificate: Path | None, key: Path | None, root: Path | None) -> "OwnCertificate | None":
+    from server.federation.home import OwnCertificate
+
+    if certificate and key:
+        return OwnCertificate(certificate, key, root)
+    if certificate or key or root:
+        raise InputError("Your own certificate needs both --certificate and --key.")
+    return None
+
+
+def _print_invitation(federation: "Federation") -> None:
+    from study.network.identity import fingerprint
+
+    plain_console().print(
+        f"Send {federation.path / 'invitation.toml'} to each site. Tell them its fingerprint by "
+        f"another way:\n  {fingerprint(federation.invitation.identity)}"
+    )
+
+
+@app.command()
+def init(
+    folder: Folder,
+    address: Annotated[str, option("HOST:PORT", "Where sites will connect.")],
+    name: Annotated[str | None, option("NAME", "Default: the folder's.")] = None,
+    listen: Annotated[str | None, option("HOST:PORT", "Where to listen behind a proxy.")] = None,
+    certificate: Certificate = None,
+    key: Key = None,
+    authority: Authority = None,
+) -> None:
+    """Create a federation, with a certificate authority of its own unless you bring one."""
+    with plain_errors():
+        from server.federation.home import create_federation
+
+        own = _own(certificate, key, authority)
+        _print_invitation(
+            create_federation(folder, address=address, name=name, listen=listen, own=own)
+        )
+
+
+@app.command()
+def renew(
+    folder: Folder,
+    address: Annotated[str | None, option("HOST:PORT", "A new address.")] = None,
+    certificate: Certificate = None,
+    key: Key = None,
+    authority: Authority = None,
+) -> None:
+    """Replace the certificate. A running coordinator uses the new one at once."""
+    with plain_errors():
+        from server.federation import home
+
+        federation = _open(folder)
+        before = federation.invitation
+        renewed = home.renew(federation, address, _own(certificate, key, authority))
+        if renewed.invitation == before:
+            plain_console().print("Renewed. Sites need do nothing.")
+        else:
+            plain_console().print("Renewed. Start the coordinator anew, and have sites join again.")
+            _print_invitation(renewed)
+
+
+@app.command()
+def admit(
+    folder: Folder,
+    request: Annotated[Path, typer.Argument(metavar="REQUEST.toml")],
+    fingerprint: Annotated[str | None, option("TEXT", "The one that the site told you.")] = None,
+) -> None:
+    """Let a site in."""
+    with plain_errors():
+        from study.network.commands import compare_fingerprint
+        from study.network.papers import Request, read_paper
+
+        federation, asked = _open(folder), read_paper(request, Request)
+        compare_fingerprint(asked.key, fingerprint, whose=asked.site)
+        federation.roster.admit(asked)
+        plain_console().print(f"Admitted {asked.site}.")
+
+
+@app.command()
+def revoke(folder: Folder, site: Annotated[str, typer.Argument(metavar="SITE")]) -> None:
+    """Shut a site out, at once and also in mid-round. Name it, or give its fingerprint."""
+    with plain_errors():
+        plain_console().print(f"Revoked {_open(folder).roster.revoke(site).name}.")
+
+
+@app.command()
+def sites(folder: Folder) -> None:
+    """List the sites, with their fingerprints."""
+    with plain_errors():
+        federation, console = _open(folder), plain_console()
+        for member in federation.roster.everyone():
+            when = f"revoked  {member.revoked}" if member.revoked else f"admitted {member.admitted}"
+            console.print(f"{member.fingerprint}  {when}  {member.name}")
+        console.print("To invite another:" if federation.roster.everyone() else "No site yet.")
+        _print_invitation(federation)
+
+
+@app.command()
+def start(
+    folder: Folder,
+    study: Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")] = None,
+    deadline: Annotated[
+        float, option("SECONDS", "For a site's answer. Default: 600.", min=1, max=10**7)
+    ] = 600,
+    quorum: Annotated[
+        int | None, option("N", "Sites that a round needs. Default: most, and two.", min=1)
+    ] = None,
+    page_port: Annotated[
+        int, option("PORT", "Of the live page. Default: 8444.", min=0, max=65_535)
+    ] = 8444,
+) -> None:
+    """Run a study to its end. The same command continues one that was stopped.
+
+    Without a study, sites can connect and check their set-up.
+    """
+    with plain_errors("Stopped. The same command continues after the last whole round."):
+        federation = _open(folder)
+        from models.registry import build_model
+        from server.service.coordinator import coordinator, stand_by
+        from server.service.lead import lead
+        from server.service.patience import Rules
+        from study.network.commands import say
+        from study.resolve import read_study
+
+        if resolved := study and read_study(study, at_site=False):
+            build_model(resolved.spec)  # a model that cannot take this signal says so now
+        with coordinator(federation, say=say, page_port=page_port) as started:
+            if resolved:
+                lead(started, resolved, Rules(deadline=deadline, quorum=quorum))
+            else:
+                stand_by(started)
+
+
+@app.command()
+def status(
+    folder: Folder,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead.")] = False,
+) -> None:
+    """Show the sites, the rounds, the failures and the privacy spent."""
+    with plain_errors():
+        from server.live.wording import status_lines
+        from server.service.status import read_status
+
+        found = read_status(_open(folder))
+        text = found.model_dump_json(indent=1) if as_json else "\n".join(status_lines(found))
+        plain_console().print(text)
+
+
+@app.command()
+def doctor(folder: Folder) -> None:
+    """Find what keeps sites from connecting. The status is 2 if something does."""
+    with plain_errors():
+        from server.service.doctor import examine
+        from study.network.commands import print_findings
+
+        print_findings(examine(_open(folder)))
+
+
+@app.command()
+def verify(
+    folder: Folder,
+    expect: Annotated[str | None, option("HASH", "A last hash that you noted earlier.")] = None,
+) -> None:
+    """Check that the audit log is as it was written."""
+    with plain_errors():
+        from study import audit
+
+        plain_console().print(audit.verify(_open(folder).audit, expect=expect))

@@ -1,0 +1,1 @@
+"""A federation's folder: its settings, its certificates and the sites that it admitted."""

@@ -1,0 +1,57 @@
+"""A study's state in words, for the page and the terminal alike."""
+
+from dataclasses import dataclass
+
+from server.service.status import Progress, Status
+from study.schema import SHORT_HASH
+
+_SHOWN_FAULTS = 10
+
+
+@dataclass(frozen=True)
+class SiteRow:
+    name: str
+    state: str
+    rounds: int
+    loss: float | None
+
+
+def site_rows(status: Status) -> list[SiteRow]:
+    rounds = status.progress.rounds if status.progress else []
+    delivered = status.progress.delivered if status.progress else {}
+    rows = []
+    for name in sorted({*status.sites, *(name for record in rounds for name in record.sites)}):
+        losses = [record.sites[name] for record in rounds if name in record.sites]
+        state = "has the model" if name in delivered else status.sites.get(name, "revoked")
+        rows.append(SiteRow(name, state, len(losses), losses[-1] if losses else None))
+    return rows
+
+
+def privacy_spent(progress: Progress) -> str:
+    return "No differential privacy: the weights can reveal something of the sites' data."
+
+
+def status_lines(status: Status) -> list[str]:
+    state = "running" if status.running else "not running"
+    lines = [f"{status.federation} at {status.address} is {state}."]
+    lines.append(status.doing if status.running else f"Last news: {status.doing}")
+    lines += [f"Live page: {status.page}"] if status.page else []
+    if progress := status.progress:
+        lines.append(
+            f"\nStudy {progress.hash[:SHORT_HASH]}, {progress.study['model']['name']}: "
+            f"{len(progress.rounds)} of {progress.study['federation']['rounds']} rounds done."
+        )
+        lines.append(privacy_spent(progress))
+    lines.append("\nSites:" if status.sites else "\nNo site is admitted.")
+    for row in site_rows(status):
+        loss = "" if row.loss is None else f", last loss {row.loss:.3f}"
+        lines.append(
+            f"  {row.name}: {row.state}" + f" ({row.rounds} rounds{loss})" * bool(progress)
+        )
+    if faults := progress.faults[-_SHOWN_FAULTS:] if progress else []:
+        lines.append("\nLatest failures:")
+        lines += [f"  {f.time}, round {f.round}: {f.site} {f.reason}." for f in faults]
+    if status.knocks:
+        lines.append("\nCould not connect:")
+        lines += [f"  {who}: {why}" for who, why in status.knocks.items()]
+    return lines

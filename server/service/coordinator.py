@@ -1,0 +1,96 @@
+"""Starting and stopping everything that a coordinator runs."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+from models.errors import InputError
+from server.federation import certificates
+from server.federation.home import Federation
+from server.live.app import live_page
+from server.service.front import Front
+from server.service.ports import listen, renewing_context, serving
+from server.service.status import Board
+from server.service.superlink import SuperLink, node_of
+from study.network.address import Address
+from study.network.bundle import bundle
+from study.network.commands import running
+
+
+@dataclass(frozen=True)
+class Coordinator:
+    link: SuperLink
+    board: Board
+
+
+@contextmanager
+def coordinator(
+    federation: Federation, *, say: Callable[[str], None], page_port: int | None = None
+) -> Iterator[Coordinator]:
+    server, authority = federation.certificate.read_bytes(), federation.authority.read_bytes()
+    if why := certificates.rejection(server, authority, federation.address):
+        raise InputError(
+            f"Sites would refuse the certificate for {federation.address}: {why}. "
+            "Run python -m server renew."
+        )
+    federation.audit.read()  # a damaged log or roster stops it now, and not in a round
+    federation.roster.everyone()
+    board = Board(federation, say)
+    max_bytes = federation.settings.max_message_mb * 2**20
+    link = SuperLink(federation.roster, bundle=bundle(), max_bytes=max_bytes)
+    with ExitStack() as stack:
+        stack.enter_context(running(federation.path))
+        remedy = "Is another program using it? The key listen in federation.toml moves it."
+        port = stack.enter_context(listen(federation.listen, remedy=remedy))
+        if page_port is not None:
+            own = Address("127.0.0.1", page_port)
+            page = stack.enter_context(listen(own, remedy="Give another --page-port."))
+            board.set(page=f"http://127.0.0.1:{page.getsockname()[1]}/")
+            stack.enter_context(serving(live_page(board), page, None))
+            say(f"Live page: {board.snapshot().page}")
+        front = Front(link.app, federation.roster, board)
+        stack.enter_context(serving(front, port, renewing_context(federation.certificate)))
+        stack.callback(link.close)
+        stack.enter_context(_saving(board))
+        board.tell(
+            f"Listening on {federation.listen} for sites that connect to {federation.address}."
+        )
+        yield Coordinator(link, board)
+
+
+@contextmanager
+def _saving(board: Board) -> Iterator[None]:
+    stop = threading.Event()
+
+    def keep_saving() -> None:
+        while not stop.wait(0.25):
+            board.save()
+
+    thread = threading.Thread(target=keep_saving, daemon=True)
+    thread.start()
+    try:
+        yield
+    except InputError as error:
+        board.set(doing=f"Stopped: {error}")
+        raise
+    finally:
+        stop.set()
+        thread.join()
+        board.save()
+
+
+def stand_by(started: Coordinator) -> None:
+    """Let sites connect and check themselves, until interrupted."""
+    while True:
+        online, members = started.link.get_node_ids(), started.board.federation.roster.admitted()
+        sites = {
+            member.name: "connected" if node_of(key) in online else "offline"
+            for key, member in members.items()
+        }
+        started.board.set(sites=sites)
+        started.board.wait(
+            f"No study was given. {len(online)} of {len(members)} admitted sites are connected."
+        )
+        time.sleep(0.25)

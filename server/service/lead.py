@@ -1,0 +1,138 @@
+"""Leading one study: from its checkpoint, through its rounds, to the model at every site."""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import safetensors.torch
+
+from models.atomic import write_atomically
+from models.errors import InputError, abridge
+from server.app import server_app
+from server.live.page import render_report
+from server.live.results import results_of
+from server.rounds import Round
+from server.service.checkpoint import load_checkpoint, save_checkpoint
+from server.service.coordinator import Coordinator
+from server.service.patience import PatientAttendance, Rules
+from server.service.status import Board, Progress, RoundRecord
+from study import messages
+from study.audit import timestamp
+from study.file import to_toml
+from study.initial import initial_weights, shared_model
+from study.schema import SHORT_HASH, Study
+
+_CHECKPOINT = "checkpoint.safetensors"
+
+
+def lead(
+    running: Coordinator,
+    study: Study,
+    rules: Rules,
+    *,
+    fold: str = messages.DEPLOYED_FOLD,
+    on_round: Callable[[Round], None] = lambda finished: None,
+) -> Path:
+    """Returns the folder of results. Called again, it continues."""
+    board = running.board
+    folder = board.federation.path / "studies" / study.hash[:SHORT_HASH]
+    last = _resume(board, study, fold, folder)
+    if 8 * sum(weight.numel() for weight in last.weights.values()) > running.link.max_bytes:
+        raise InputError("This model needs a higher max_message_mb in federation.toml.")
+    sites = PatientAttendance(running.link, study, board, rules)
+
+    def keep(finished: Round) -> None:
+        nonlocal last
+        last = finished
+        _keep_round(board, finished, folder, of=study.federation.rounds)
+        on_round(finished)
+
+    app = server_app(study, fold=fold, on_round=keep, after=last, attendance=lambda *_: sites)
+    running.link.serve(app)
+    model = shared_model(study, last.weights).to_bytes()
+    board.persist(partial(write_atomically, folder / "model.safetensors", model))
+    _write_report(board, folder)
+    order = messages.Order(study=study, fold=fold, round=last.number, weights=last.weights)
+    missing = _deliver(sites, board, order, rules, partial(_keep_results, board, last, folder))
+    board.record("study finished", sha256=hashlib.sha256(model).hexdigest(), undelivered=missing)
+    board.tell(f"Finished. The report and the model are in {folder}.")
+    if missing:
+        board.say(f"{abridge(missing)} did not get the model. Start again when they are back.")
+    return folder
+
+
+def _resume(board: Board, study: Study, fold: str, folder: Path) -> Round:
+    source = study.model.start_from
+    start = source and hashlib.sha256(Path(source).read_bytes()).hexdigest()
+    if (folder / _CHECKPOINT).exists():
+        last, progress = load_checkpoint(folder / _CHECKPOINT)
+        if progress.start != start:
+            raise InputError(
+                f"{folder} holds this study as it began from other weights. Restore "
+                "model.start_from, or change the seed to make it a new study."
+            )
+    else:
+        last = Round(number=0, weights=initial_weights(study, fold))
+        shared = Study.model_validate_json(study.shared_json())
+        progress = Progress(hash=study.hash, study=shared.model_dump(), start=start)
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(folder / "study.toml", to_toml(shared).encode())
+    board.set(progress=progress)
+    board.record("study started", after_round=last.number)
+    board.say(f"Study {study.hash[:SHORT_HASH]}. Sites approve it by that hash.")
+    if last.number:
+        board.say(f"Continuing after round {last.number}.")
+    return last
+
+
+def _keep_round(board: Board, finished: Round, folder: Path, *, of: int) -> None:
+    number, loss, sites = finished.number, finished.loss, finished.site_losses
+    digest = hashlib.sha256(safetensors.torch.save(finished.weights)).hexdigest()
+    board.record("round", round=number, sites=list(sites), sha256=digest)
+    record = RoundRecord(number=number, time=timestamp(), loss=loss, sites=sites)
+    progress = board.progress.model_copy(update={"rounds": [*board.progress.rounds, record]})
+    board.persist(partial(save_checkpoint, folder / _CHECKPOINT, finished, progress))
+    board.set(progress=progress)
+    board.tell(
+        f"Round {number} of {of}: {len(sites)} sites"
+        + f", loss {loss or 0:.3f}" * (loss is not None)
+    )
+
+
+def _deliver(
+    sites: PatientAttendance,
+    board: Board,
+    order: messages.Order,
+    rules: Rules,
+    keep: Callable[[], None],
+) -> list[str]:
+    """Waits one deadline for the sites that took part. Returns those that still lack the model."""
+    took_part = {name for record in board.progress.rounds for name in record.sites}
+    sites.round, until = order.round, 0.0
+    while True:
+        if due := [name for name in sites.call_roll() if name not in board.progress.delivered]:
+            orders = dict.fromkeys(due, messages.pack_order(order))
+            answers = sites.ask(messages.EVALUATE, orders, messages.unpack_scores)
+            told = {name: scores and scores.model_dump() for name, scores in answers.items()}
+            board.advance(delivered=board.progress.delivered | told)
+            keep()
+        until = until or time.monotonic() + rules.deadline
+        missing = sorted(took_part & set(sites.nodes) - set(board.progress.delivered))
+        if not missing or time.monotonic() > until:
+            return missing
+        board.wait(f"Waiting up to {rules.deadline:g} s to give the model to {abridge(missing)}.")
+        time.sleep(0.1)
+
+
+def _keep_results(board: Board, last: Round, folder: Path) -> None:
+    board.persist(partial(save_checkpoint, folder / _CHECKPOINT, last, board.progress))
+    _write_report(board, folder)
+
+
+def _write_report(board: Board, folder: Path) -> None:
+    results = json.dumps(results_of(board.progress), indent=1) + "\n"
+    for name, text in (("results.json", results), ("report.html", render_report(board.snapshot()))):
+        board.persist(partial(write_atomically, folder / name, text.encode()))

@@ -1,0 +1,166 @@
+"""Asking real sites, which can be slow, away or unwilling. The study goes on with a quorum."""
+
+import math
+import time
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+from flwr.app import Message, RecordDict
+
+from models.errors import abridge
+from server.attendance import Attendance, Reader, RoundError, T
+from server.service.status import Board
+from server.service.superlink import SuperLink, node_of
+from study import messages
+from study.schema import Study
+
+_POLL, _IDLE_POLL = 0.01, 0.1
+_LONGEST_PAUSE = 30  # seconds between offers to a site that keeps refusing
+_ATTEMPTS = 3  # at one round, when waiting would not mend it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    deadline: float = 600  # seconds for a site to answer
+    quorum: int | None = None  # None: most of the admitted sites, and at least two
+    check: Callable[[], None] = lambda: None  # called while waiting; raises to stop
+
+
+@dataclass
+class _Seat:
+    node: int
+    ready: bool = False
+    offer: str | None = None  # the id of a query that it has yet to answer
+    pause: float = 0.5
+    next_offer: float = 0
+    excuse: str | None = None  # its last fault, until it completes a task
+
+
+class PatientAttendance(Attendance):
+    grid: SuperLink
+
+    def __init__(self, grid: SuperLink, study: Study, board: Board, rules: Rules) -> None:
+        super().__init__(grid, study)
+        self._board, self._rules = board, rules
+        self._seats: dict[str, _Seat] = {}
+        self._busy: Collection[str] = ()
+        self._begun = self._lasting = False
+        self._attempts = 0
+
+    @property
+    def quorum(self) -> int:
+        return self._rules.quorum or max(len(self._seats) // 2 + 1, 2)
+
+    def present(self, number: int) -> list[str]:
+        if number != self.round:
+            self.round, self._attempts = number, 0
+        ready = self._gather()
+        self._lasting = False
+        return ready
+
+    def _gather(self) -> list[str]:
+        """After a start, stragglers get one deadline from when the others were enough."""
+        rounds, until = self._board.progress.rounds, math.inf
+        while True:
+            ready = self.call_roll()
+            awaited = set(rounds[-1].sites if rounds else self._seats) & set(self._seats)
+            if len(ready) < self.quorum:
+                until, awaited = math.inf, set(self._seats)
+                aim = f"Round {self.round} needs {self.quorum} sites, and has {len(ready)}"
+            else:
+                until = min(until, time.monotonic() + self._rules.deadline)
+                aim = f"Round {self.round} starts within {self._rules.deadline:g} s"
+                if self._begun or awaited <= set(ready) or time.monotonic() > until:
+                    break
+            absent = [f"{name} ({self._state(name)})" for name in sorted(awaited - set(ready))]
+            self._board.wait(f"{aim}. Waiting for {abridge(absent) or 'sites to be admitted'}.")
+            time.sleep(_IDLE_POLL)
+        for name in sorted(awaited - set(ready)) if not self._begun else ():
+            if not self._seats[name].excuse:
+                self.fault(name, "was not ready in time, so the study goes on without it")
+        self._begun = True
+        return ready
+
+    def call_roll(self) -> list[str]:
+        """The sites that are ready now. The study is offered to the others, without waiting."""
+        self._rules.check()
+        members = self._board.federation.roster.admitted()
+        self.nodes = {member.name: node_of(key) for key, member in members.items()}
+        self._seats = {
+            name: seat if (seat := self._seats.get(name)) and seat.node == node else _Seat(node)
+            for name, node in sorted(self.nodes.items())
+        }
+        online = self.grid.get_node_ids()
+        for name, seat in self._seats.items():
+            for reply in self.grid.pull_messages([seat.offer] if seat.offer else []):
+                seat.offer, seat.ready = None, bool(self.opened(name, reply, messages.unpack_name))
+            if seat.node not in online and seat.ready:
+                self.fault(name, "went offline")
+            due = not (seat.ready or seat.offer) and time.monotonic() >= seat.next_offer
+            if seat.node in online and due:
+                query = Message(messages.pack_study(self.study), seat.node, messages.QUERY)
+                [seat.offer] = self.grid.push_messages([query])
+        self._board.set(sites={name: self._state(name) for name in self._seats})
+        return [name for name, seat in self._seats.items() if seat.ready]
+
+    def _state(self, name: str) -> str:
+        seat = self._seats[name]
+        if seat.node not in self.grid.get_node_ids():
+            return "offline"
+        if seat.ready:
+            return "working" if name in self._busy else "ready"
+        return seat.excuse or "preparing its recordings"
+
+    def ask(self, kind: str, orders: Mapping[str, RecordDict], read: Reader[T]) -> dict[str, T]:
+        seats = {name: self._seats[name] for name in orders if name in self._seats}
+        sent = [Message(orders[name], seat.node, kind) for name, seat in seats.items()]
+        waiting = dict(zip(seats, self.grid.push_messages(sent), strict=True))
+        # To compare at the end, a site trains all the rounds again on its own.
+        last = kind == messages.EVALUATE
+        deadline = self._rules.deadline * (self.study.federation.rounds if last else 1)
+        what = "The sites are comparing the model" if last else f"Round {self.round}"
+        until, self._busy = time.monotonic() + deadline, waiting
+        answers: dict[str, T] = {}
+        while waiting:
+            self._board.wait(f"{what}. Waiting for {abridge(waiting)}.", announce=False)
+            time.sleep(_POLL)
+            ready = self.call_roll()
+            for name, order in list(waiting.items()):
+                if self._seats.get(name) is not seats[name]:
+                    self._board.fault(self.round, name, "was revoked")
+                elif replies := self.grid.pull_messages([order]):
+                    answers |= self.opened(name, replies[0], read)
+                elif name in ready and time.monotonic() > until:
+                    self.fault(name, f"missed the deadline of {deadline:g} s", lasting=True)
+                elif name in ready:
+                    continue
+                self.grid.cancel([waiting.pop(name)])
+        for name in answers:
+            seats[name].excuse, seats[name].pause = None, _Seat.pause
+        self.call_roll()
+        return {name: answers[name] for name in orders if name in answers and name in self._seats}
+
+    def fault(self, name: str, reason: str, *, lasting: bool = False) -> None:
+        if not (seat := self._seats.get(name)):
+            return
+        if reason != seat.excuse or seat.ready:  # a standing refusal is named once
+            self._board.fault(self.round, name, reason)
+        self._lasting |= lasting
+        seat.ready, seat.excuse = False, reason
+        seat.next_offer = time.monotonic() + seat.pause
+        seat.pause = min(1.2 * seat.pause, _LONGEST_PAUSE)
+
+    def require(self, count: int, *, at_least: int = 1) -> None:
+        super().require(count, at_least=max(at_least, self.quorum))
+
+    def postpone(self, why: str) -> None:
+        self._attempts += self._lasting
+        self._board.record("round abandoned", round=self.round, reason=why)
+        if self._attempts >= _ATTEMPTS:
+            excuses = [f"{name} {s.excuse}." for name, s in self._seats.items() if s.excuse]
+            raise RoundError(
+                f"Round {self.round} failed {_ATTEMPTS} times: {why}. {' '.join(excuses)} "
+                "Earlier rounds are kept. Start again, perhaps with a new --deadline or --quorum."
+            )
+        self._board.tell(f"Round {self.round} will be tried again: {why}.")
+        time.sleep(1)
