@@ -1,6 +1,7 @@
 """Training and prediction at one place. Nothing here knows about Flower."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,10 @@ from torch.nn import functional
 
 from models.errors import InputError
 from models.registry import build_model
-from models.weights import Weights, all_finite, live_weights, set_weights
+from models.weights import Weights, all_finite, get_weights, live_weights, set_weights
+from study.initial import initial_weights
 from study.schema import Study, Training
-from study.seeds import seeded
+from study.seeds import derive_seed, seeded
 
 
 class NotFiniteError(InputError):
@@ -85,6 +87,18 @@ def train_round(
             if not (total.isfinite() and all_finite(live_weights(model))):
                 raise NotFiniteError
     return total.item() / len(labels)
+
+
+def train_alone(
+    study: Study, examples: Examples, *, name: str, fold: str, device: str
+) -> Iterator[tuple[Weights, float]]:
+    """Each round's weights and loss without a federation. Unlike a site, it keeps its optimiser."""
+    model = model_with(study, initial_weights(study, fold), device)
+    optimizer = make_optimizer(model, study.training)
+    for number in range(1, study.federation.rounds + 1):
+        seed = derive_seed(study.seed, fold, name, number)
+        loss = train_round(model, optimizer, examples, study.training, round=number, seed=seed)
+        yield get_weights(model), loss
 
 
 def _emphasis(labels: Tensor) -> Tensor:

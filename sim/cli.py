@@ -6,17 +6,16 @@ from typing import Annotated, Any
 
 import typer
 
-from study.terminal import command_line, option, plain_console, plain_errors
+from study.terminal import Device, command_line, option, plain_console, plain_errors
 
 _INTERRUPTED = "Interrupted. Finished folds are kept: run the same command again."
 
 app = command_line()
 
 
-class Device(StrEnum):
-    auto = "auto"
-    cpu = "cpu"
-    cuda = "cuda"
+class Runtime(StrEnum):
+    inprocess = "inprocess"
+    deployed = "deployed"
 
 
 Out = Annotated[Path | None, option("DIR", "Folder for the results. Default: one under runs/.")]
@@ -58,6 +57,9 @@ def run(
     rounds: Annotated[int | None, option("N", "Default: the model's own.")] = None,
     seed: Annotated[int | None, option("N", "Decides sites, folds and training.")] = None,
     out: Out = None,
+    runtime: Annotated[
+        Runtime, typer.Option(help="deployed: real processes and TLS, on loopback.")
+    ] = Runtime.inprocess,
     device: Annotated[Device, typer.Option(help="Where to train.")] = Device.auto,
     jobs: Annotated[
         int | None, option("N", "Folds at once. Default: one per core, up to 8.", min=1)
@@ -84,7 +86,9 @@ def run(
                 "sites": sites,
             },
         }
-        _simulate(study, _given(flags), out or context.obj, device=device, jobs=jobs)
+        _simulate(
+            study, _given(flags), out or context.obj, device=device, jobs=jobs, runtime=runtime
+        )
 
 
 def _listed(text: str | None) -> list[str] | None:
@@ -102,6 +106,7 @@ def _simulate(
     *,
     device: Device = Device.auto,
     jobs: int | None = None,
+    runtime: Runtime = Runtime.inprocess,
 ) -> None:
     from sim.studies import default_folder, load_study
 
@@ -111,5 +116,7 @@ def _simulate(
 
     console = plain_console()
     out = out or default_folder(study)
-    results = run_study(study, out, device=device.value, jobs=jobs, console=console)
+    results = run_study(
+        study, out, device=device.value, jobs=jobs, runtime=runtime.value, console=console
+    )
     print_summary(console, results, out)

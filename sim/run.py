@@ -8,6 +8,7 @@ from typing import get_args
 from rich.console import Console
 
 from client.alignment import cohort_inputs
+from client.machine import choose_device, reproducible
 from models.errors import InputError
 from models.registry import build_model
 from sim.datasets.base import Dataset, Sites, home_sites
@@ -20,10 +21,12 @@ from sim.evaluation.results import build_results
 from sim.evaluation.scores import Json
 from sim.evaluation.sites import assign_sites
 from sim.evaluation.store import FoldStore
-from sim.evaluation.workers import choose_device, reproducible, run_tasks
+from sim.evaluation.workers import run_tasks
 from sim.output import check_folder, write_folder
 from sim.progress import Progress
 from study.schema import Arm, Study
+
+_MAX_REAL_SITES = 32
 
 
 def run_study(
@@ -32,12 +35,14 @@ def run_study(
     *,
     device: str = "auto",
     jobs: int | None = None,
+    runtime: str = "inprocess",
     console: Console | None = None,
 ) -> Json:
     """Returns what it wrote to results.json. The input is checked before anything is written."""
     console = console or Console(quiet=True)
     check_folder(out, study)
     experiment, dataset, sites = prepare(study, device=device, console=console)
+    experiment = replace(experiment, runtime=_checked_runtime(runtime, experiment, sites))
     folds = make_folds(study, experiment.simulation, experiment.windows, sites)
     require_unseen(experiment, folds)
     console.print(_announce(experiment, dataset, sites, folds))
@@ -50,6 +55,25 @@ def run_study(
     if earlier := write_folder(out, study, results, model):
         console.print(f"The results that were in {out} are now in {earlier}.")
     return results
+
+
+def _checked_runtime(runtime: str, experiment: Experiment, sites: Sites) -> str:
+    simulation = experiment.simulation
+    if runtime not in ("inprocess", "deployed"):
+        raise InputError(f"--runtime is inprocess or deployed, not {runtime!r}.")
+    if runtime == "deployed" and (
+        simulation.protocol == "intra" or "federated" not in simulation.arms
+    ):
+        raise InputError(
+            "--runtime deployed rehearses the federated arm across sites. Include that arm, and "
+            "use another protocol than intra."
+        )
+    if runtime == "deployed" and len(sites) > _MAX_REAL_SITES:
+        raise InputError(
+            f"--runtime deployed takes at most {_MAX_REAL_SITES} sites, since each is two "
+            "processes and about 0.5 GB. Lower --sites."
+        )
+    return runtime
 
 
 def prepare(

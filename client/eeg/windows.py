@@ -25,6 +25,9 @@ class Windows:
     def __len__(self) -> int:
         return len(self.labels)
 
+    def take(self, rows: np.ndarray) -> "Windows":
+        return Windows(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+
 
 def concatenate(parts: Sequence[Windows]) -> Windows:
     names = [field.name for field in fields(Windows)]

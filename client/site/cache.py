@@ -54,7 +54,7 @@ def cache_folder(site: SiteFolder) -> Path:
     return cache_root() / "windows" / _hash(str(site.path.resolve()))
 
 
-def _files_key(site: SiteFolder) -> str:
+def files_key(site: SiteFolder) -> str:
     """The change time catches an edit that restored the modification time."""
     stats = [(str(p.absolute()), p.stat()) for p in site.depends_on if p.exists()]
     code = sorted(
@@ -69,9 +69,9 @@ def _files_key(site: SiteFolder) -> str:
 
 def site_data(site: SiteFolder, study: Study) -> SiteData:
     """Rebuilt when any file of the site, the study's classes or its [signal] has changed."""
-    root, files_key = cache_folder(site), _files_key(site)
+    root, version = cache_folder(site), files_key(site)
     entry = (
-        root / f"{files_key}-{_hash(study.classes, study.signal.model_dump(exclude={'alignment'}))}"
+        root / f"{version}-{_hash(study.classes, study.signal.model_dump(exclude={'alignment'}))}"
     )
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):  # absent or damaged
         return _load(entry, study)
@@ -80,7 +80,7 @@ def site_data(site: SiteFolder, study: Study) -> SiteData:
         building = (
             old.name.startswith(".") and time.time() - old.stat().st_mtime < _ABANDONED_SECONDS
         )
-        if old == entry or not (old.name.startswith(files_key) or building):
+        if old == entry or not (old.name.startswith(version) or building):
             shutil.rmtree(old, ignore_errors=True)
     with tempfile.TemporaryDirectory(dir=root, prefix=".") as scratch:
         built = Path(scratch, "entry")

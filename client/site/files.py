@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from client.eeg.formats.companions import shared_stem
 from client.eeg.formats.read import PARTS, is_supported
+from client.membership import HOME
 from models.errors import InputError, abridge
 from study.text import fold
 
@@ -38,7 +39,7 @@ def walk(folder: Path) -> list[str]:
             folders.clear()
             continue
         seen.add(here.resolve())
-        skipped = ("__MACOSX", *(_NOT_RAW_IN_BIDS if is_bids(here) else ()))
+        skipped = ("__MACOSX", HOME, *(_NOT_RAW_IN_BIDS if is_bids(here) else ()))
         folders[:] = sorted(name for name in folders if name[0] != "." and name not in skipped)
         visible = (name for name in names if not name.startswith((".", "~$")))
         found += [(here / name).relative_to(folder).as_posix() for name in visible]

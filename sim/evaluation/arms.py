@@ -66,13 +66,19 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
         weights = finished.weights
         probabilities[scored] = predict(model_with(study, weights, device), test_inputs[scored])
         predictions[finished.number - 1, scored] = probabilities[scored].argmax(axis=1)
-        losses[finished.number - 1] += finished.loss / len(learners)
+        losses[finished.number - 1] += (finished.loss or 0) / len(learners)
         done += study.training.local_epochs * sum(len(fold.train[site]) for site in sites)
         report(done / total, _describe(finished, n_rounds, sites if arm == "local" else []))
 
     for sites, scored in learners:
-        train = federate if arm == "federated" else train_together
-        train(study, {site: training[site] for site in sites}, fold.name, device, on_round)
+        if arm == "federated" and experiment.runtime == "deployed":
+            from sim.rehearsal import rehearse  # slow to import
+
+            windows = {site: experiment.windows.take(fold.train[site]) for site in sites}
+            rehearse(study, windows, fold.name, device, on_round)
+        else:
+            train = federate if arm == "federated" else train_together
+            train(study, {site: training[site] for site in sites}, fold.name, device, on_round)
         for split in fold.adaptations:
             rows = np.searchsorted(fold.test, split.test)
             if scored[rows[0]]:

@@ -19,6 +19,7 @@ class Experiment:
     inputs: np.ndarray  # each subject aligned by all of their own windows
     homes: dict[str, str]
     device: str
+    runtime: str = "inprocess"
 
 
 @dataclass(frozen=True, kw_only=True)

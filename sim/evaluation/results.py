@@ -2,7 +2,6 @@
 
 import platform
 from collections.abc import Sequence
-from importlib import metadata
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from sim.evaluation.protocols import Fold
 from sim.evaluation.provenance import identical_subjects
 from sim.evaluation.scores import Json, Scorer
 from sim.evaluation.store import code_digest, data_digest, start_digest, versions
+from study import VERSION
 from study.schema import Arm
 
 FORMAT = 1
@@ -45,21 +45,15 @@ def build_results(
         "sites": sites,
         "folds": {fold.name: _describe(experiment, fold) for fold in folds},
         "device": experiment.device,
+        "runtime": experiment.runtime,
         "study": study.model_dump(exclude_none=True),
         "sha256": {
             "windows": data_digest(experiment),
             "code": code_digest(),
             "start": start_digest(experiment),
         },
-        "versions": {"fedeeg": _own_version(), "python": platform.python_version(), **versions()},
+        "versions": {"fedeeg": VERSION, "python": platform.python_version(), **versions()},
     }
-
-
-def _own_version() -> str:
-    try:
-        return metadata.version("fedeeg")
-    except metadata.PackageNotFoundError:
-        return "not installed"
 
 
 def _describe(experiment: Experiment, fold: Fold) -> Json:

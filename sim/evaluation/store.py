@@ -73,6 +73,7 @@ class FoldStore:
             experiment.study.shared_json(),
             experiment.simulation.protocol,
             experiment.device,
+            experiment.runtime,
             start_digest(experiment) or "",
             json.dumps([experiment.homes, versions()], sort_keys=True),
             data_digest(experiment),

@@ -5,14 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from client.app import Site, client_app
-from client.training import Examples, make_optimizer, model_with, train_round
-from models.weights import get_weights
+from client.training import Examples, train_alone
 from server.app import server_app
 from server.rounds import Round
 from sim.grid import InProcessGrid
-from study.initial import initial_weights
 from study.schema import Study
-from study.seeds import derive_seed
 
 OnRound = Callable[[Round], None]
 
@@ -30,15 +27,12 @@ def federate(
 def train_together(
     study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
 ) -> None:
-    """Plain training on these sites' data in one place. Unlike a site, it keeps its optimiser."""
+    """Training on these sites' data in one place."""
     name = "+".join(sites)
     examples = Examples(
         np.concatenate([site.inputs for site in sites.values()]),
         np.concatenate([site.labels for site in sites.values()]),
     )
-    model = model_with(study, initial_weights(study, fold), device)
-    optimizer = make_optimizer(model, study.training)
-    for number in range(1, study.federation.rounds + 1):
-        seed = derive_seed(study.seed, fold, name, number)
-        loss = train_round(model, optimizer, examples, study.training, round=number, seed=seed)
-        on_round(Round(number=number, weights=get_weights(model), loss=loss, site_losses={}))
+    rounds = train_alone(study, examples, name=name, fold=fold, device=device)
+    for number, (weights, loss) in enumerate(rounds, 1):
+        on_round(Round(number=number, weights=weights, loss=loss))

@@ -5,15 +5,13 @@ import signal
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import joblib
-import torch
-from threadpoolctl import threadpool_limits
 
-from models.errors import InputError
+from client.machine import reproducible
 from sim.evaluation.arms import run_arm
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
@@ -24,31 +22,13 @@ Task = tuple[Fold, Arm]
 _MAX_DEFAULT_JOBS = 8  # each worker holds PyTorch and a copy of its training windows
 
 
-def choose_device(wanted: str) -> str:
-    if wanted == "cuda" and not torch.cuda.is_available():
-        raise InputError("--device cuda: this PyTorch finds no CUDA GPU. Use --device cpu.")
-    return "cuda" if wanted != "cpu" and torch.cuda.is_available() else "cpu"
-
-
-@contextmanager
-def reproducible() -> Iterator[None]:
-    """Sums that are shared among threads round differently with each number of threads."""
-    threads, cudnn = torch.get_num_threads(), torch.backends.cudnn.deterministic
-    torch.set_num_threads(1)
-    torch.backends.cudnn.deterministic = True
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        torch.set_num_threads(threads)
-        torch.backends.cudnn.deterministic = cudnn
-
-
 def run_tasks(
     experiment: Experiment, tasks: Sequence[Task], *, jobs: int | None, board: Path
 ) -> Iterator[tuple[int, Outcome]]:
     """Each task's index and outcome, as they finish. Tasks post their progress in `board`."""
     default = 1 if experiment.device == "cuda" else min(joblib.cpu_count(), _MAX_DEFAULT_JOBS)
+    if experiment.runtime == "deployed":  # its sites are processes already
+        jobs = 1
     parallel = joblib.Parallel(
         n_jobs=max(min(jobs or default, len(tasks)), 1),
         return_as="generator_unordered",

@@ -1,0 +1,83 @@
+"""The studies that were offered to this site, and which of them it approved."""
+
+import json
+from pathlib import Path
+from typing import Literal
+
+from pydantic import ValidationError
+
+from client.membership.home import Home
+from models.atomic import write_atomically
+from models.errors import InputError, abridge
+from study.audit import timestamp
+from study.schema import SHORT_HASH, Study, Table
+
+_KEPT_OFFERS = 20  # so that a coordinator cannot fill the disk
+State = Literal["offered", "approved", "withdrawn", "finished"]
+
+
+class Offer(Table):
+    format: Literal[1] = 1
+    state: State
+    since: str
+    study: Study
+
+    @property
+    def hash(self) -> str:
+        return self.study.hash
+
+    @property
+    def approved(self) -> bool:
+        return self.state == "approved"
+
+
+class Approvals:
+    def __init__(self, home: Home) -> None:
+        self._audit, self._folder = home.audit, home.path / "studies"
+
+    def listed(self) -> list[Offer]:
+        return sorted(map(_read, self._folder.glob("*.json")), key=lambda offer: offer.since)
+
+    def state(self, study: Study) -> State | None:
+        path = self._folder / f"{study.hash}.json"
+        return _read(path).state if path.exists() else None
+
+    def find(self, digits: str) -> Offer:
+        digits, offers = digits.strip().lower(), self.listed()
+        if len(digits) < SHORT_HASH:
+            raise InputError(f"Give at least {SHORT_HASH} digits of the study's hash.")
+        if found := [offer for offer in offers if offer.hash.startswith(digits)]:
+            return found[0]
+        known = abridge(offer.hash[:SHORT_HASH] for offer in offers) or "none"
+        raise InputError(f"No study with the hash {digits} was offered here. Offered: {known}.")
+
+    def note(self, study: Study) -> None:
+        """Keep a study that the coordinator offers, for someone here to read."""
+        with self._audit.lock:
+            if self.state(study) is None:
+                for old in [o for o in self.listed() if o.state == "offered"][:-_KEPT_OFFERS]:
+                    (self._folder / f"{old.hash}.json").unlink()
+                self.set(study, "offered")
+
+    def set(self, study: Study, state: State) -> None:
+        offer = {"format": 1, "state": state, "since": timestamp()}
+        content = json.dumps(offer | {"study": json.loads(study.shared_json())}, indent=1)
+        with self._audit.lock:
+            self._audit.append(state, study=study.hash)
+            self._folder.mkdir(exist_ok=True)
+            write_atomically(self._folder / f"{study.hash}.json", content.encode())
+
+    def withdraw(self, digits: str) -> None:
+        """Takes effect first, and without needing room on the disk or a sound log."""
+        study = self.find(digits).study
+        (self._folder / f"{study.hash}.json").unlink()
+        self.set(study, "withdrawn")
+
+
+def _read(path: Path) -> Offer:
+    try:
+        if (offer := Offer.model_validate_json(path.read_bytes())).hash == path.stem:
+            return offer
+    except ValidationError:
+        pass
+    raise InputError(f"{path} was changed, or is from a later fedeeg. Remove it and approve anew.")

@@ -1,0 +1,121 @@
+"""The commands by which a site's people join, decide and check."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from client.membership import join
+from client.membership.approvals import Approvals
+from client.membership.home import Home, open_home
+from models.errors import InputError
+from study.network import checkup
+from study.network.checkup import Finding
+from study.network.commands import compare_fingerprint, confirm, is_running
+from study.network.identity import public_pem
+from study.network.papers import Invitation, read_paper
+from study.schema import SHORT_HASH, Study
+from study.terminal import plain_console
+
+
+def run_join(
+    folder: Path, file: Path, *, name: str | None, fingerprint: str | None, new_key: bool
+) -> None:
+    invitation = read_paper(file, Invitation)
+    if not folder.is_dir():
+        raise InputError(f"There is no folder at {folder}. Name the one with your recordings.")
+    if Home(folder).has_joined and is_running(Home(folder).path):
+        raise InputError("This site is running. Stop it before you join again.")
+    if name is None and Home(folder).has_joined:
+        name = Home(folder).name
+    elif name is None:
+        from client.site.folder import open_folder
+
+        name = open_folder(folder).name
+    whose = f"{invitation.federation} at {invitation.address}"
+    compare_fingerprint(invitation.identity, fingerprint, whose=whose)
+    home = join.join(folder, invitation, name=name, new_key=new_key)
+    plain_console().print(
+        f"Joined as {home.name}. Your terms are in {home.path / 'policy.toml'}.\n"
+        f"Send {home.path / 'request.toml'} to the coordinator. Tell them its fingerprint by "
+        f"another way:\n  {home.request.fingerprint}"
+    )
+
+
+def run_approve(folder: Path, file: Path | None, digits: str | None) -> None:
+    from client.membership.cohort import cohort_of
+    from client.membership.terms import require_subjects, summary
+    from client.site.cache import site_data
+    from client.site.folder import open_folder
+
+    home = open_home(folder)
+    study = _chosen(Approvals(home), file, digits)
+    cohort = cohort_of(home, site_data(open_folder(folder), study).windows, commit=False)
+    require_subjects(home, len(cohort.training))
+    plain_console().print(summary(home, study, cohort) + "\n")
+    if digits is None:
+        confirm("Approve this study?", instead=f"--hash {study.hash[:SHORT_HASH]} to approve")
+    Approvals(home).set(study, "approved")
+    plain_console().print(f"Approved {study.hash[:SHORT_HASH]}.")
+
+
+def _chosen(approvals: Approvals, file: Path | None, digits: str | None) -> Study:
+    from study.resolve import read_study
+
+    if file:
+        study = read_study(file)
+        given = study.hash if digits is None else digits.strip().lower()
+        if len(given) < SHORT_HASH or not study.hash.startswith(given):
+            raise InputError(f"The hash of {file} is {study.hash[:SHORT_HASH]}, not {digits}.")
+        return study
+    if digits is not None:
+        return approvals.find(digits).study
+    if waiting := [
+        offer for offer in approvals.listed() if offer.state in ("offered", "withdrawn")
+    ]:
+        return waiting[-1].study
+    raise InputError(
+        "No study awaits approval. Start this site so that the coordinator can offer one, or name "
+        "the study's file."
+    )
+
+
+def run_withdraw(folder: Path, digits: str | None) -> None:
+    approvals = Approvals(open_home(folder))
+    chosen = [approvals.find(digits)] if digits else approvals.listed()
+    hashes = [offer.hash[:SHORT_HASH] for offer in chosen if offer.approved]
+    for one in hashes:
+        approvals.withdraw(one)
+        plain_console().print(f"Withdrew from {one}. No more of its updates leave this site.")
+    if not hashes:
+        plain_console().print("There is no approved study to withdraw from.")
+
+
+def status_lines(home: Home) -> list[str]:
+    invitation, entries = home.invitation, home.audit.read()
+    lines = [
+        f"{home.name} is {'running' if is_running(home.path) else 'not running'}. It belongs to "
+        f"{invitation.federation} at {invitation.address}.",
+        f"Its fingerprint: {home.request.fingerprint}",
+    ]
+    for offer in Approvals(home).listed():
+        sent = [e for e in entries if e["event"] == "sent" and e.get("study") == offer.hash]
+        rounds = {entry["round"] for entry in sent if entry["type"].startswith("train")}
+        short = offer.hash[:SHORT_HASH]
+        lines.append(
+            f"Study {short}, {offer.study.model.name}: {offer.state} on {offer.since}. "
+            f"It took part in {len(rounds)} of {offer.study.federation.rounds} rounds."
+        )
+        if (results := home.path / "results" / short).exists():
+            lines.append(f"  Results: {results}")
+    if refused := [entry for entry in entries[-1:] if entry["event"] == "refused"]:
+        lines.append(f"Last refusal, {refused[0]['time']}: {refused[0]['why']}")
+    return lines
+
+
+def examine(home: Home) -> Iterator[Finding]:
+    yield from checkup.check_installation([home.key_file])
+    try:
+        yield Finding("ok", f"The policy asks for at least {home.policy.min_subjects} subjects.")
+        yield Finding("ok", f"The audit log is whole, with {len(home.audit.read())} entries.")
+    except InputError as error:
+        yield Finding("problem", str(error))
+    yield from checkup.check_connection(home.invitation, public_pem(home.key))

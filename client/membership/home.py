@@ -1,0 +1,72 @@
+"""The files that a member of a federation keeps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+
+from client.membership import HOME
+from client.membership.policy import Policy
+from models.errors import InputError
+from study.audit import Log
+from study.network import identity
+from study.network.papers import Invitation, Request, read_paper
+
+
+@dataclass(frozen=True)
+class Home:
+    """Files are read anew each time, so that a running site follows what its people decide."""
+
+    folder: Path  # of the recordings
+
+    @property
+    def path(self) -> Path:
+        return self.folder / HOME
+
+    @property
+    def key_file(self) -> Path:
+        return self.path / "site.key"
+
+    @property
+    def key(self) -> identity.PrivateKey:
+        try:
+            key = serialization.load_ssh_private_key(self.key_file.read_bytes(), None)
+        except (ValueError, TypeError, UnsupportedAlgorithm):
+            key = None
+        if not isinstance(key, identity.PrivateKey):
+            raise InputError(f"{self.key_file} is damaged. Restore it, or join with --new-key.")
+        return key
+
+    @property
+    def invitation(self) -> Invitation:
+        return read_paper(self.path / "invitation.toml", Invitation)
+
+    @property
+    def request(self) -> Request:
+        return read_paper(self.path / "request.toml", Request)
+
+    @property
+    def policy(self) -> Policy:
+        return read_paper(self.path / "policy.toml", Policy)
+
+    @cached_property
+    def name(self) -> str:
+        return self.request.site
+
+    @cached_property
+    def audit(self) -> Log:
+        return Log(self.path / "audit.jsonl")
+
+    @property
+    def has_joined(self) -> bool:
+        return (self.path / "invitation.toml").is_file()
+
+
+def open_home(folder: Path) -> Home:
+    if not Home(folder).has_joined:
+        raise InputError(
+            f"{folder} has joined no federation. Run python -m client join FOLDER invitation.toml"
+        )
+    return Home(folder)

@@ -1,0 +1,129 @@
+"""The end of a study at a site: the shared model, and whether it beats the site's own."""
+
+import json
+from collections import deque
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from client.alignment import cohort_inputs
+from client.membership.approvals import Approvals
+from client.membership.home import Home
+from client.membership.terms import shares_scores
+from client.node.holdings import Held, Holdings
+from client.training import Examples, model_with, predict, train_alone
+from models.atomic import write_atomically
+from models.weights import Weights, all_finite
+from study import messages, metrics
+from study.file import to_toml
+from study.initial import initial_weights, shared_model
+from study.messages import Order, Refusal, RefusedError, Scores
+from study.pages import templates
+from study.schema import SHORT_HASH
+
+FORMAT = 1
+Json = dict[str, Any]
+
+
+def conclude(
+    home: Home, holdings: Holdings, order: Order, device: str, say: Callable[[str], None]
+) -> Scores | None:
+    """Scores one model per approval, so that the held-out people cannot be probed with many."""
+    study, approvals = order.study, Approvals(home)
+    folder = home.path / "results" / study.hash[:SHORT_HASH]
+    if not (messages.fits(order.weights, initial_weights(study, "")) and all_finite(order.weights)):
+        raise RefusedError(Refusal.MESSAGE, "The final weights do not fit the study's model.")
+    model, path = shared_model(study, order.weights).to_bytes(), folder / "model.safetensors"
+    is_new = not path.exists() or path.read_bytes() != model
+    if approvals.state(study) == "finished":
+        if is_new:
+            raise RefusedError(Refusal.UNAPPROVED, "This study has ended, with another model.")
+        results = json.loads((folder / "comparison.json").read_bytes())
+    else:
+        if is_new and path.exists():
+            _move_aside(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, model)
+        write_atomically(folder / "study.toml", to_toml(study).encode())
+        say("Saved the shared model. Now training this site's own, to compare them.")
+        results = compare(home.name, holdings.held(study), order, device)
+        page = templates("client.node").get_template("comparison.html.jinja").render(results)
+        write_atomically(folder / "comparison.json", json.dumps(results, indent=1).encode())
+        write_atomically(folder / "report.html", page.encode())
+        with home.audit.lock:
+            if approvals.state(study) == "approved":
+                approvals.set(study, "finished")
+        say(f"{results['verdict']} The model and the report are in {folder}.")
+    if not shares_scores(home, study, len(results["subjects"])):
+        return None
+    shared, local = results["shared"], results["local"]
+    count = len(results["subjects"])
+    return Scores(
+        subjects=count, shared=shared["mean"], spread=shared["spread"], local=local["mean"]
+    )
+
+
+def _move_aside(folder: Path) -> None:
+    """The same study was approved again, and ended otherwise."""
+    taken = len(list(folder.parent.glob(f"{folder.name}-earlier-*")))
+    folder.rename(folder.with_name(f"{folder.name}-earlier-{taken + 1}"))
+
+
+def compare(name: str, held: Held, order: Order, device: str) -> Json:
+    study, subjects = order.study, held.cohort.held_out
+    results: Json = {
+        "format": FORMAT,
+        "site": name,
+        "study": study.hash,
+        "model": study.model.name,
+        "classes": study.classes,
+        "target_data": "none" if study.signal.alignment == "none" else "unlabelled",
+        "trained": len(held.cohort.training),
+        "subjects": {},
+        "verdict": "Nobody was held out here, so the shared model could not be judged.",
+    }
+    if not subjects:
+        return results
+    windows, inputs = held.windows, cohort_inputs(study, held.windows)
+    tested = np.isin(windows.subjects, subjects)
+    own = Examples(inputs[~tested], windows.labels[~tested])
+    [(alone, _)] = deque(train_alone(study, own, name=name, fold=order.fold, device=device), 1)
+
+    def counts(weights: Weights) -> np.ndarray:
+        predicted = predict(model_with(study, weights, device), inputs[tested]).argmax(axis=1)
+        labels, who = windows.labels[tested], windows.subjects[tested]
+        return metrics.confusions(labels, predicted, who, n_classes=len(study.classes))
+
+    found = {"shared": counts(order.weights), "local": counts(alone)}
+    values = {model: metrics.subject_scores(found[model]) for model in found}
+    sound = metrics.has_spread(found["shared"])
+    for model, own_values in values.items():
+        results[model] = asdict(metrics.estimate(own_values))
+        results[model]["mean"] = float(np.clip(results[model]["mean"], 0, 1))
+        results[model]["spread"] = float(own_values.std(ddof=1)) if len(subjects) > 1 else 0.0
+        results[model] |= {} if sound else {"interval": None}
+    results["subjects"] = {
+        subject: {model: metrics.balanced_accuracy(found[model][n : n + 1]) for model in found}
+        for n, subject in enumerate(subjects)
+    }
+    gains = values["shared"] - values["local"]
+    results["p_value"] = metrics.paired_p_value(gains) if sound else None
+    return results | {"verdict": _verdict(results)}
+
+
+def _verdict(results: Json) -> str:
+    shared, local, p = results["shared"]["mean"], results["local"]["mean"], results["p_value"]
+    count = len(results["subjects"])
+    clear = p is not None and p < 0.05
+    return (
+        f"On {count} held-out {'person' if count == 1 else 'people'}, the shared model scores "
+        f"{shared:.1%} and this site's own {local:.1%}. "
+        + (
+            f"The shared one is {'better' if shared > local else 'worse'} (p = {p:.2g})."
+            if clear
+            else "That does not show which is better."
+        )
+    )

@@ -1,0 +1,122 @@
+"""Every message to a real site passes here, and so does every reply that leaves it."""
+
+import hashlib
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from flwr.app import Context, Error, Message, RecordDict
+
+from client.app import Site, client_app
+from client.membership.approvals import Approvals
+from client.membership.home import Home
+from client.node.comparison import conclude
+from client.node.holdings import Holdings
+from client.training import NotFiniteError
+from models.errors import InputError
+from study import messages
+from study.messages import Refusal, RefusedError
+from study.network.bundle import bundle
+from study.schema import SHORT_HASH, Study
+
+_KNOWN = (messages.QUERY, messages.TRAIN, messages.EVALUATE)
+Say = Callable[[str], None]
+
+
+class Gate:
+    def __init__(self, home: Home, holdings: Holdings, *, device: str, say: Say) -> None:
+        self._home, self._holdings, self._say = home, holdings, say
+        self._approvals, self._device = Approvals(home), device
+        self._app = client_app(Site(name=home.name, examples=holdings.training, device=device))
+        self._bundle = hashlib.sha256(bundle()).hexdigest()
+        self._refused: object = None
+
+    def __call__(self, message: Message, bundle_hash: str) -> Message:
+        """Never raises, so that no exception's text can reach Flower."""
+        about: dict[str, Any] = {}
+        try:
+            study = self._study_of(message, bundle_hash)
+            about = {"type": message.metadata.message_type, "study": study.hash}
+            self._require_consent(study, about["type"])
+            content = self._answer(message, study, about)
+            with self._home.audit.lock:
+                self._require_consent(study, about["type"])  # it may have ended meanwhile
+                self._home.audit.append("sent", **about, **_described(content))
+            self._refused = None
+            return Message(content, reply_to=message)
+        except Exception as error:
+            code = self._note_refusal(error, about)
+            return Message(Error(int(code)), reply_to=message)
+
+    def _study_of(self, message: Message, bundle_hash: str) -> Study:
+        if bundle_hash != self._bundle:
+            raise RefusedError(
+                Refusal.BUNDLE, "The coordinator's app bundle is not this version's own."
+            )
+        if (kind := message.metadata.message_type) not in _KNOWN:
+            raise RefusedError(Refusal.MESSAGE, f"The message type {kind!r:.40} is unknown.")
+        try:
+            return messages.unpack_study(message.content)
+        except (KeyError, TypeError, ValueError) as error:
+            raise RefusedError(Refusal.MESSAGE, "The message holds no valid study.") from error
+
+    def _require_consent(self, study: Study, kind: str) -> None:
+        self._approvals.note(study)
+        state = self._approvals.state(study)
+        # A coordinator that was stopped at the very end may ask for the same scores again.
+        repeated = state == "finished" and kind in (messages.QUERY, messages.EVALUATE)
+        if state != "approved" and not repeated:
+            raise RefusedError(
+                Refusal.UNAPPROVED,
+                f"Study {study.hash[:SHORT_HASH]} is {state}, not approved. To read about it and "
+                f"decide, run python -m client approve on {self._home.folder}",
+            )
+
+    def _answer(self, message: Message, study: Study, about: dict[str, Any]) -> RecordDict:
+        if about["type"] == messages.QUERY:
+            self._holdings.training(study)
+            self._say(f"Ready for study {study.hash[:SHORT_HASH]}.")
+        elif about["type"] == messages.EVALUATE:
+            order = messages.unpack_order(message.content)
+            scores = conclude(self._home, self._holdings, order, self._device, self._say)
+            return messages.pack_scores(scores)
+        reply = self._app(message, Context(0, 0, {}, RecordDict(), {}))
+        if reply.has_error():
+            raise NotFiniteError
+        if about["type"] == messages.TRAIN:
+            about["round"] = message.content["order"]["round"]
+            self._say(f"Trained round {about['round']} of {study.federation.rounds}.")
+        return reply.content
+
+    def _note_refusal(self, error: Exception, about: dict[str, Any]) -> Refusal:
+        code = _code(error)
+        if (news := (code, str(error), about.get("study"))) != self._refused:
+            self._refused = news
+            self._say(f"Refused. {traceback.format_exc() if code == Refusal.FAILED else error}")
+            with suppress(OSError, InputError):
+                self._home.audit.append("refused", **about, code=int(code), why=str(error)[:500])
+        return code
+
+
+def _code(error: Exception) -> Refusal:
+    if isinstance(error, RefusedError):
+        return error.code
+    if isinstance(error, NotFiniteError):
+        return Refusal.NOT_FINITE
+    return Refusal.STORAGE if isinstance(error, OSError | InputError) else Refusal.FAILED
+
+
+def _described(content: RecordDict) -> dict[str, Any]:
+    """Every field of a reply for the audit log: small ones in full, others by size and hash."""
+
+    def shown(value: Any) -> Any:
+        data = b"".join(value) if isinstance(value, list) else getattr(value, "data", value)
+        if isinstance(data, bytes):
+            return {"bytes": len(data), "sha256": hashlib.sha256(data).hexdigest()}
+        return value
+
+    fields = {
+        f"{name}.{key}": shown(v) for name, part in content.items() for key, v in part.items()
+    }
+    return {"fields": fields}

@@ -1,0 +1,66 @@
+"""A running site's windows for a study, divided by person."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from client.alignment import cohort_inputs
+from client.eeg.windows import Windows
+from client.membership.cohort import Cohort, cohort_of
+from client.membership.home import Home
+from client.membership.terms import require_subjects
+from client.site.cache import files_key, site_data
+from client.site.folder import open_folder
+from client.training import Examples
+from models.errors import InputError
+from study.messages import Refusal, RefusedError
+from study.schema import Study
+
+
+@dataclass(frozen=True)
+class Recordings:
+    windows: Callable[[Study], Windows]
+    version: Callable[[], str] = str  # changes when they do
+
+
+def recordings_in(home: Home) -> Recordings:
+    return Recordings(
+        windows=lambda study: site_data(open_folder(home.folder), study).windows,
+        version=lambda: files_key(open_folder(home.folder)),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Held:
+    windows: Windows
+    cohort: Cohort
+    training: Examples
+
+
+class Holdings:
+    """Checked anew for each round, so that a recording that is removed stops training at once."""
+
+    def __init__(self, home: Home, recordings: Recordings) -> None:
+        self._home, self._recordings = home, recordings
+        self._held: dict[tuple, Held] = {}
+
+    def training(self, study: Study) -> Examples:
+        return self.held(study).training
+
+    def held(self, study: Study) -> Held:
+        policy = self._home.policy
+        try:
+            key = (study.hash, policy, self._recordings.version())
+            if key in self._held:
+                return self._held[key]
+            self._held.clear()
+            windows = self._recordings.windows(study)
+        except InputError as error:
+            raise RefusedError(Refusal.DATA, str(error)) from error
+        cohort = cohort_of(self._home, windows, commit=True)
+        require_subjects(self._home, len(cohort.training))
+        rows = np.isin(windows.subjects, cohort.training)
+        training = Examples(cohort_inputs(study, windows)[rows], windows.labels[rows])
+        self._held[key] = Held(windows=windows, cohort=cohort, training=training)
+        return self._held[key]
