@@ -1,7 +1,6 @@
 """The real ClientApp and ServerApp, on the in-process Grid."""
 
 import random
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from client.training import Examples
 from models.registry import MODELS, build_model
 from models.weights import get_weights, set_weights
 from server.app import server_app
-from server.rounds import RoundError
+from server.attendance import RoundError
 from sim.grid import InProcessGrid
 from study import messages
 from study.initial import initial_weights
@@ -134,8 +133,8 @@ def test_a_site_that_diverges_is_named_and_sends_no_text(small):
 )
 def test_a_bad_update_is_never_averaged(small, bias, message):
     def spoil(replies):
-        update = messages.unpack_update(replies[0].content)
-        spoilt = replace(update, weights=update.weights | {"classifier.bias": bias})
+        weights = messages.unpack_weights(replies[0].content["weights"]) | {"classifier.bias": bias}
+        spoilt = messages.Update(weights=weights, n_windows=5, loss=0.5)
         replies[0].content = messages.pack_update(spoilt)
         return replies
 
@@ -148,3 +147,20 @@ def test_a_silent_site_and_a_shared_name_stop_the_run(small):
         federate(small(), [site("a")], lambda replies: [])
     with pytest.raises(RoundError, match="name of its own"):
         federate(small(), [site("a"), site("a")])
+
+
+@pytest.mark.parametrize("strategy", ["median", "trimmed-mean"])
+@pytest.mark.parametrize("n_sites", [3, 4, 5])
+def test_a_robust_strategy_shrugs_off_one_wild_site(small, strategy, n_sites):
+    def spoil(replies):
+        weights = messages.unpack_weights(replies[0].content["weights"])
+        wild = {key: value + 1e6 for key, value in weights.items()}
+        replies[0].content = messages.pack_update(
+            messages.Update(weights=wild, n_windows=10**9, loss=0.1)
+        )
+        return replies
+
+    study, sites = small("tangent", strategy=strategy), [site(str(n)) for n in range(n_sites)]
+    honest = torch.stack([alone(study, one)["classifier.weight"] for one in sites[1:]])
+    combined = federate(study, sites, spoil)["classifier.weight"]
+    assert (honest.amin(0) <= combined).all() and (combined <= honest.amax(0)).all()

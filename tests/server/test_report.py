@@ -1,15 +1,12 @@
 import base64
 import copy
 import csv
-import os
 import re
-import shutil
-import subprocess
-from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import pytest
 
+from parties import Page, browse
 from server.report.wording import verdict
 from sim.run import run_study
 
@@ -25,19 +22,6 @@ def run(make_study, tmp_path_factory):
     )
     out = tmp_path_factory.mktemp("report")
     return out, run_study(study, out, jobs=1)
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
 
 
 def test_page_is_self_contained_and_shows_the_results(run):
@@ -58,18 +42,7 @@ def test_page_is_self_contained_and_shows_the_results(run):
 
 
 def test_names_stay_text_in_a_real_browser(run, tmp_path):
-    if not (chromium := shutil.which("chromium")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
-    flags = [
-        "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
-        "--disable-background-networking", "--disable-component-update", "--no-proxy-server",
-        "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}", "--dump-dom",
-        *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
-    ]  # fmt: skip
-    command = [chromium, *flags, (run[0] / "report.html").as_uri()]
-    page = Page(
-        subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
-    )
+    page = browse((run[0] / "report.html").as_uri(), tmp_path)
     assert SCRIPT in page.text
     assert FORMULA in page.text
     assert "script" not in [tag for tag, _ in page.tags]
