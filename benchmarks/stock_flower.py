@@ -36,7 +36,8 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
-client, server = ClientApp(), ServerApp()
+client = ClientApp()
+server = ServerApp()
 
 @client.train()
 def train(message, context):
@@ -71,7 +72,8 @@ def round_ends(folder: Path, *, sites: int, rounds: int, size: int) -> list[floa
 
     def flwr(*arguments: object) -> None:
         command = ["flwr", *map(str, arguments), "lab"]
-        subprocess.run(command, env=env, check=True, capture_output=True)
+        if (done := subprocess.run(command, env=env, capture_output=True, text=True)).returncode:
+            raise RuntimeError(done.stdout + done.stderr)
 
     with ExitStack() as stack:
         stack.enter_context(_program(
