@@ -58,14 +58,25 @@ def _inputs(model: nn.Module, x: Tensor, whitener: Tensor | None) -> np.ndarray:
     return (x if whitener is None else whitener @ _centre(x)).float().numpy()
 
 
-def cohort_inputs(study: Study, windows: Windows) -> np.ndarray:
-    """Inputs for every window, each subject aligned by all of their own."""
+def cohort_inputs(
+    study: Study,
+    windows: Windows,
+    wanted: np.ndarray | None = None,
+    reference: np.ndarray | None = None,
+) -> np.ndarray:
+    """Inputs for the `wanted` windows, each aligned by its subject's `reference` windows.
+
+    Both are masks, and default to every window.
+    """
     model, aligned = build_model(study.spec), study.signal.alignment != "none"
+    rows = np.arange(len(windows)) if wanted is None else np.flatnonzero(wanted)
     shape = model_inputs(model, windows.signals[:1], None).shape[1:]
-    inputs = np.empty((len(windows), *shape), dtype=np.float32)
-    for subject in np.unique(windows.subjects):
-        own = np.flatnonzero(windows.subjects == subject)
-        whitener = _whitener(model, _batches(windows.signals, own)) if aligned else None
-        for n, x in enumerate(_batches(windows.signals, own)):
+    inputs = np.empty((len(rows), *shape), dtype=np.float32)
+    for subject in np.unique(windows.subjects[rows]):
+        theirs = windows.subjects == subject
+        basis = np.flatnonzero(theirs if reference is None else theirs & reference)
+        whitener = _whitener(model, _batches(windows.signals, basis)) if aligned else None
+        own = np.flatnonzero(theirs[rows])
+        for n, x in enumerate(_batches(windows.signals, rows[own])):
             inputs[own[n * _BATCH :][:_BATCH]] = _inputs(model, x, whitener)
     return inputs

@@ -110,6 +110,30 @@ def withdraw(
 
 
 @app.command()
+def trust(
+    folder: Folder,
+    request: Annotated[Path | None, typer.Argument(metavar="[REQUEST.toml]")] = None,
+    fingerprint: Annotated[str | None, option("TEXT", "As that site told it.")] = None,
+    remove: Annotated[str | None, option("SITE", "Stop trusting this one.")] = None,
+) -> None:
+    """Accept another site as a partner in secure aggregation, or list those that you have."""
+    with plain_errors():
+        from client.membership.commands import run_trust
+
+        run_trust(folder, request, fingerprint, remove)
+
+
+@app.command()
+def budget(folder: Folder) -> None:
+    """Show how much privacy this site has spent, and how much remains."""
+    with plain_errors():
+        from client.membership.home import open_home
+        from client.membership.summary import budget_lines
+
+        plain_console().print("\n".join(budget_lines(open_home(folder))))
+
+
+@app.command()
 def status(folder: Folder) -> None:
     """Show this site's federation and its studies."""
     with plain_errors():

@@ -29,10 +29,15 @@ class NotFiniteError(InputError):
 class Examples:
     inputs: np.ndarray
     labels: np.ndarray
+    subjects: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Examples":
+        subjects = None if self.subjects is None else self.subjects[rows]
+        return Examples(self.inputs[rows], self.labels[rows], subjects)
 
 
-def model_with(study: Study, weights: Weights, device: str) -> nn.Module:
-    model = build_model(study.spec)
+def model_with(study: Study, weights: Weights, device: str, *, opacus: bool = False) -> nn.Module:
+    model = build_model(study.spec, opacus=opacus)
     set_weights(model, weights)
     return model.to(device)
 
@@ -64,7 +69,7 @@ def train_round(
         raise InputError("Training needs at least two windows. Lower signal.window or signal.step.")
     device = next(model.parameters()).device
     inputs, labels = torch.from_numpy(examples.inputs), torch.from_numpy(examples.labels)
-    emphasis = _emphasis(labels) if training.balance_classes else torch.ones(len(labels))
+    shares = emphasis(labels) if training.balance_classes else torch.ones(len(labels))
     anchors = [(p, p.detach().clone()) for p in model.parameters()] if proximal_mu else []
     # Batches of even size, because batch norm cannot train on a leftover single window.
     n_batches = min(math.ceil(len(labels) / training.batch_size), len(labels) // 2)
@@ -78,7 +83,7 @@ def train_round(
             for batch in torch.randperm(len(labels)).tensor_split(n_batches):
                 logits = model(inputs[batch].to(device))
                 each = functional.cross_entropy(logits, labels[batch].to(device), reduction="none")
-                loss = (each * emphasis[batch].to(device)).mean()
+                loss = (each * shares[batch].to(device)).mean()
                 drift = sum((now - before).square().sum() for now, before in anchors)
                 optimizer.zero_grad()
                 (loss + proximal_mu / 2 * drift).backward()
@@ -101,7 +106,7 @@ def train_alone(
         yield get_weights(model), loss
 
 
-def _emphasis(labels: Tensor) -> Tensor:
+def emphasis(labels: Tensor) -> Tensor:
     """Weights with mean 1 under which every class counts equally."""
     counts = labels.bincount()
     return len(labels) / (counts.count_nonzero() * counts[labels])

@@ -1,5 +1,6 @@
 """Writing a file whole or not at all."""
 
+import itertools
 import os
 import secrets
 from contextlib import suppress
@@ -31,3 +32,9 @@ def _sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def move_aside(folder: Path) -> Path:
+    """To the first free name like `folder-earlier-1`."""
+    names = (folder.with_name(f"{folder.name}-earlier-{n}") for n in itertools.count(1))
+    return folder.rename(next(name for name in names if not name.exists()))

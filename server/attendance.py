@@ -10,6 +10,7 @@ from models.errors import InputError
 from study import messages
 from study.schema import Study
 
+_LASTING = (messages.Refusal.NOT_FINITE, messages.Refusal.OVERFLOW, messages.Refusal.TOO_LARGE)
 T = TypeVar("T")
 Reader = Callable[[RecordDict], T]
 
@@ -20,6 +21,10 @@ class RoundError(InputError):
 
 class TooFewError(Exception):
     """Too few sites are left to finish this attempt at a round."""
+
+    def __init__(self, why: str, *, lasting: bool = False) -> None:
+        super().__init__(why)
+        self.lasting = lasting
 
 
 class Attendance:
@@ -50,7 +55,7 @@ class Attendance:
         elif reply.has_error():  # its text is never shown: it could be anything
             code = reply.error.code
             reason = messages.REASONS.get(code, f"failed with Flower's error code {code}")
-            self.fault(name, reason, lasting=code == messages.Refusal.NOT_FINITE)
+            self.fault(name, reason, lasting=code in _LASTING)
         else:
             try:
                 return {name: read(reply.content)}
@@ -68,7 +73,7 @@ class Attendance:
         if count < at_least:
             raise TooFewError(f"it needs {at_least} sites, and has {count}")
 
-    def postpone(self, why: str) -> None:
+    def postpone(self, why: TooFewError) -> None:
         """Returns if the round is to be tried again."""
         raise RoundError(f"Round {self.round} was abandoned: {why}.")
 

@@ -4,9 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
 from models.weights import Weights, all_finite
 from server.attendance import Attendance, RoundError, TooFewError
-from server.strategies import aggregate, share_of
+from server.strategies import aggregate
+from server.unmasking import secure_mean
 from study import messages
 from study.initial import initial_weights
 
@@ -30,24 +33,30 @@ def run_rounds(sites: Attendance, *, fold: str, after: Round | None = None) -> I
         try:
             last = _run_round(sites, order, last.memory)
         except TooFewError as error:
-            sites.postpone(str(error))
+            sites.postpone(error)
         else:
             yield last
 
 
 def _run_round(sites: Attendance, order: messages.Order, memory: Weights) -> Round:
-    orders = dict.fromkeys(sites.present(order.round), messages.pack_order(order))
-    updates = sites.ask(messages.TRAIN, orders, partial(messages.unpack_update, order=order))
-    sites.require(len(updates))
-    weights, memory = aggregate(order, list(updates.values()), memory)
+    losses: dict[str, float | None]
+    if order.study.federation.secure_aggregation:
+        mean, names = secure_mean(sites, order)
+        updates, losses = [mean], dict.fromkeys(names)
+    else:
+        orders = dict.fromkeys(sites.present(order.round), messages.pack_order(order))
+        sent = sites.ask(messages.TRAIN, orders, partial(messages.unpack_update, order=order))
+        sites.require(len(sent))
+        updates, losses = list(sent.values()), {name: own.loss for name, own in sent.items()}
+    weights, memory = aggregate(order, updates, memory)
     if not (all_finite(weights) and all_finite(memory)):
         raise RoundError(f"Round {order.round} diverged. Lower federation.server_learning_rate.")
-    shares = {name: share_of(update, order.study) for name, update in updates.items()}
-    total = sum(shares.values())
+    shares = np.array([messages.share_of(update, order.study) for update in updates])
+    loss = float(shares / shares.sum() @ [update.loss or 0 for update in updates])
     return Round(
         number=order.round,
         weights=weights,
-        loss=sum(update.loss * (shares[name] / total) for name, update in updates.items()),
-        site_losses={name: update.loss for name, update in updates.items()},
+        loss=None if order.study.privacy else loss,
+        site_losses=losses,
         memory=memory,
     )

@@ -8,14 +8,9 @@ from flwr.serverapp.strategy import FedAdam, FedAvg, FedMedian, FedTrimmedAvg
 
 from models.registry import build_model
 from models.weights import Weights
-from study.messages import Order, Update
-from study.schema import Study
+from study.messages import Order, Update, share_of
 
 _MOMENTS = ("m_t", "v_t")
-
-
-def share_of(update: Update, study: Study) -> int:
-    return update.n_windows if study.federation.weighting == "size" else 1
 
 
 def aggregate(order: Order, updates: Sequence[Update], memory: Weights) -> tuple[Weights, Weights]:

@@ -2,13 +2,28 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from study.terminal import Device, command_line, option, plain_console, plain_errors
 
+if TYPE_CHECKING:
+    from study.schema import Study
+
 _INTERRUPTED = "Interrupted. Finished folds are kept: run the same command again."
+# The table and key of the study that each option sets.
+_KEYS = {
+    "model": ("model", "name"),
+    "start_from": ("model", "start_from"),
+    "privacy_unit": ("privacy", "unit"),
+    **{key: ("privacy", key) for key in ("epsilon", "delta")},
+    **{key: ("federation", key) for key in ("rounds", "secure_aggregation")},
+    **{
+        key: ("simulation", key)
+        for key in ("dataset", "data", "protocol", "folds", "test_subjects", "arms", "sites")
+    },
+}
 
 app = command_line()
 
@@ -18,7 +33,23 @@ class Runtime(StrEnum):
     deployed = "deployed"
 
 
+StudyFile = Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")]
+Dataset = Annotated[str | None, option("NAME", "eegmat, bonn, synthetic or folder.")]
+Data = Annotated[Path | None, option("DIR", "Its files. Default: download them.")]
+Model = Annotated[str | None, option("NAME", "cnn3d, camnn, secnn-lstm or tangent (default).")]
+Protocol = Annotated[
+    str | None, option("NAME", "loso, adaptive, intra, kfold (default) or holdout.")
+]
+Folds = Annotated[int | None, option("K", "Groups of test subjects. Default: 5.")]
+Sites = Annotated[int | None, option("N", "Virtual sites. Default: 4.")]
+Rounds = Annotated[int | None, option("N", "Default: the model's own.")]
+Seed = Annotated[int | None, option("N", "Decides sites, folds and training.")]
+Epsilon = Annotated[float | None, option("E", "Differential privacy, for the whole study.")]
+Delta = Annotated[float | None, option("D", "Its delta. Default: 0.00001.")]
+PrivacyUnit = Annotated[str | None, option("UNIT", "window, or subject (default).")]
 Out = Annotated[Path | None, option("DIR", "Folder for the results. Default: one under runs/.")]
+Where = Annotated[Device, typer.Option(help="Where to train.")]
+Jobs = Annotated[int | None, option("N", "Folds at once. Default: one per core, up to 8.", min=1)]
 
 
 @app.callback(invoke_without_command=True)
@@ -31,92 +62,140 @@ def demonstration(context: typer.Context, out: Out = None) -> None:
         context.obj = out  # `--out DIR run` means what `run --out DIR` does
         return
     with plain_errors(_INTERRUPTED):
-        from sim.studies import DEMONSTRATION
+        from sim.studies import DEMONSTRATION, load_study
 
-        _simulate(None, DEMONSTRATION, out or Path("runs/demo"))
+        _simulate(load_study(None, DEMONSTRATION), out or Path("runs/demo"))
         typer.echo("Next, on real EEG: python -m sim run --dataset eegmat --protocol loso")
 
 
 @app.command()
 def run(
     context: typer.Context,
-    study: Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")] = None,
-    dataset: Annotated[str | None, option("NAME", "eegmat, bonn, synthetic or folder.")] = None,
-    data: Annotated[Path | None, option("DIR", "Its files. Default: download them.")] = None,
-    model: Annotated[
-        str | None, option("NAME", "cnn3d, camnn, secnn-lstm or tangent (default).")
-    ] = None,
+    study: StudyFile = None,
+    dataset: Dataset = None,
+    data: Data = None,
+    model: Model = None,
     start_from: Annotated[Path | None, option("FILE", "A saved model to fine-tune.")] = None,
-    protocol: Annotated[
-        str | None, option("NAME", "loso, adaptive, intra, kfold (default) or holdout.")
-    ] = None,
-    folds: Annotated[int | None, option("K", "Groups of test subjects. Default: 5.")] = None,
+    protocol: Protocol = None,
+    folds: Folds = None,
     test_subjects: Annotated[str | None, option("A,B", "Test on these subjects only.")] = None,
     arms: Annotated[str | None, option("A,B", "Default: federated,pooled,local.")] = None,
-    sites: Annotated[int | None, option("N", "Virtual sites. Default: 4.")] = None,
-    rounds: Annotated[int | None, option("N", "Default: the model's own.")] = None,
-    seed: Annotated[int | None, option("N", "Decides sites, folds and training.")] = None,
+    sites: Sites = None,
+    rounds: Rounds = None,
+    seed: Seed = None,
+    epsilon: Epsilon = None,
+    delta: Delta = None,
+    privacy_unit: PrivacyUnit = None,
+    secure_aggregation: Annotated[
+        bool | None, typer.Option("--secure-aggregation", help="Mask each site's update.")
+    ] = None,
     out: Out = None,
     runtime: Annotated[
         Runtime, typer.Option(help="deployed: real processes and TLS, on loopback.")
     ] = Runtime.inprocess,
-    device: Annotated[Device, typer.Option(help="Where to train.")] = Device.auto,
-    jobs: Annotated[
-        int | None, option("N", "Folds at once. Default: one per core, up to 8.", min=1)
-    ] = None,
+    device: Where = Device.auto,
+    jobs: Jobs = None,
 ) -> None:
     """Run a study, from a file, from options, or both. Options override the file.
 
     Run the same command again to continue an interrupted study.
     """
     with plain_errors(_INTERRUPTED):
-        from study.file import absolute
+        from sim.studies import default_folder
 
-        flags = {
-            "seed": seed,
-            "model": {"name": model, "start_from": start_from and absolute(start_from)},
-            "federation": {"rounds": rounds},
-            "simulation": {
-                "dataset": dataset,
-                "data": data and absolute(data),
-                "protocol": protocol,
-                "folds": folds,
-                "test_subjects": _listed(test_subjects),
-                "arms": _listed(arms),
-                "sites": sites,
-            },
-        }
-        _simulate(
-            study, _given(flags), out or context.obj, device=device, jobs=jobs, runtime=runtime
-        )
+        loaded = _load(study, context.params)
+        out = out or context.obj or default_folder(loaded)
+        _simulate(loaded, out, device=device.value, jobs=jobs, runtime=runtime.value)
 
 
-def _listed(text: str | None) -> list[str] | None:
-    return None if text is None else [word.strip() for word in text.split(",") if word.strip()]
-
-
-def _given(flags: dict[str, Any]) -> dict[str, Any]:
-    return {k: _given(v) if isinstance(v, dict) else v for k, v in flags.items() if v is not None}
-
-
-def _simulate(
-    path: Path | None,
-    flags: dict[str, Any],
-    out: Path | None,
-    *,
-    device: Device = Device.auto,
-    jobs: int | None = None,
-    runtime: Runtime = Runtime.inprocess,
+@app.command()
+def sweep(
+    context: typer.Context,
+    study: StudyFile = None,
+    epsilons: Annotated[str, option("A,B", "Default: 1,3,8.")] = "1,3,8",
+    privacy_unit: Annotated[str | None, option("UNIT", "Default: window and subject.")] = None,
+    delta: Delta = None,
+    dataset: Dataset = None,
+    data: Data = None,
+    model: Model = None,
+    protocol: Protocol = None,
+    folds: Folds = None,
+    sites: Sites = None,
+    rounds: Rounds = None,
+    seed: Seed = None,
+    out: Out = None,
+    device: Where = Device.auto,
+    jobs: Jobs = None,
 ) -> None:
-    from sim.studies import default_folder, load_study
+    """Plot the federated model's accuracy against epsilon."""
+    with plain_errors(_INTERRUPTED):
+        from sim.privacy.sweep import read_epsilons, run_sweep
+        from sim.studies import default_folder
 
-    study = load_study(path, flags)
+        options = context.params | {"arms": "federated"}
+        studies = [
+            _load(study, options | {"epsilon": epsilon, "privacy_unit": unit})
+            for unit in ([privacy_unit] if privacy_unit else ["window", "subject"])
+            for epsilon in read_epsilons(_listed(epsilons))
+        ]
+        plain = _load(study, options, private=False)
+        out = out or context.obj or default_folder(plain, "sweep")
+        run_sweep([plain, *studies], out, device=device.value, jobs=jobs, console=plain_console())
+
+
+@app.command()
+def audit(
+    context: typer.Context,
+    study: StudyFile = None,
+    epsilon: Epsilon = None,
+    delta: Delta = None,
+    privacy_unit: PrivacyUnit = None,
+    trials: Annotated[int, option("N", "Models to attack. Default: 8.", min=1, max=1000)] = 8,
+    dataset: Dataset = None,
+    data: Data = None,
+    model: Model = None,
+    sites: Sites = None,
+    rounds: Rounds = None,
+    seed: Seed = None,
+    out: Out = None,
+    device: Where = Device.auto,
+    jobs: Jobs = None,
+) -> None:
+    """Try to tell from a study's model which windows and people trained it.
+
+    A private study is attacked with and without its privacy.
+    """
+    with plain_errors():
+        from sim.privacy.audit import run_audit
+        from sim.studies import default_folder
+
+        loaded = _load(study, context.params)
+        plain = [_load(study, context.params, private=False)] if loaded.privacy else []
+        out = out or context.obj or default_folder(loaded, "audit")
+        options: dict[str, Any] = {"trials": trials, "device": device.value, "jobs": jobs}
+        run_audit([*plain, loaded], out, console=plain_console(), **options)
+
+
+def _listed(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def _load(path: Path | None, options: dict[str, Any], *, private: bool = True) -> "Study":
+    from sim.studies import load_study
+    from study.file import absolute
+
+    flags: dict[str, Any] = {} if options["seed"] is None else {"seed": options["seed"]}
+    for name, (table, key) in _KEYS.items():
+        if (value := options.get(name)) is not None:
+            value = absolute(value) if name in ("data", "start_from") else value
+            value = _listed(value) if name in ("arms", "test_subjects") else value
+            flags.setdefault(table, {})[key] = value
+    return load_study(path, flags if private else flags | {"privacy": None})
+
+
+def _simulate(study: "Study", out: Path, **options: Any) -> None:
     from sim.run import run_study
     from sim.summary import print_summary
 
     console = plain_console()
-    out = out or default_folder(study)
-    results = run_study(
-        study, out, device=device.value, jobs=jobs, runtime=runtime.value, console=console
-    )
-    print_summary(console, results, out)
+    print_summary(console, run_study(study, out, console=console, **options), out)

@@ -1,5 +1,6 @@
 """One federation as real sites would run it: a process and a SuperNode each, over TLS."""
 
+import itertools
 import os
 import sys
 import tempfile
@@ -14,6 +15,7 @@ from client.eeg.windows import Windows
 from client.membership.approvals import Approvals
 from client.membership.home import Home
 from client.membership.join import join
+from client.membership.peers import trust
 from client.node.holdings import Recordings
 from client.node.service import serve
 from server.attendance import RoundError
@@ -27,7 +29,7 @@ from study.network.children import child
 from study.schema import Study
 
 # The simulation has chosen the test subjects already, and its sites may be tiny.
-_POLICY = "min_subjects = 1\nheld_out = 0.0\n"
+_POLICY = "min_subjects = 1\nheld_out = 0.0\nmin_group = 2\n"
 _DEADLINE = 7 * 86_400  # a rehearsal's sites share the cores, and one that dies is noticed
 
 
@@ -42,20 +44,26 @@ def rehearse(
     with tempfile.TemporaryDirectory(prefix="fedeeg-") as scratch, ExitStack() as stack:
         federation = create_federation(Path(scratch, "lab"), address=f"127.0.0.1:{free_port()}")
         running = stack.enter_context(coordinator(federation, say=lambda text: None))
+        homes = {
+            name: _enrol(federation, Path(scratch, str(number)), name, study, windows)
+            for number, (name, windows) in enumerate(sites.items())
+        }
+        if study.federation.secure_aggregation:
+            for home, other in itertools.permutations(homes.values(), 2):
+                trust(home, other.request)
         children = {}
-        for number, (name, windows) in enumerate(sites.items()):
-            home = _enrol(federation, Path(scratch, str(number)), name, study, windows)
+        for name, home in homes.items():
             log = stack.enter_context((home.folder / "log").open("wb"))
             options = {"stdout": log, "stderr": log, "env": os.environ | {"no_proxy": "*"}}
             site = child(_run_site, str(home.folder), device, **options)
-            children[name] = home, stack.enter_context(site)
+            children[name] = stack.enter_context(site)
 
         def check() -> None:
             """Unlike a real study, a rehearsal would not be the same without one of its sites."""
             faults = [(fault.site, fault.reason) for fault in running.board.progress.faults]
-            faults += [(name, "ended") for name, (_, c) in children.items() if c.poll() is not None]
+            faults += [(name, "ended") for name, c in children.items() if c.poll() is not None]
             for name, reason in faults:
-                log = (children[name][0].folder / "log").read_text(errors="replace")
+                log = (homes[name].folder / "log").read_text(errors="replace")
                 raise RoundError(f"In the rehearsal, {name} {reason}. Its log ends:\n{log[-800:]}")
 
         rules = Rules(deadline=_DEADLINE, quorum=len(sites), check=check)

@@ -5,10 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 from rich.console import Console
 
 from client.alignment import cohort_inputs
+from client.eeg.windows import Windows
 from client.machine import choose_device, reproducible
+from client.privacy.selection import training_examples
+from client.training import Examples
 from models.errors import InputError
 from models.registry import build_model
 from sim.datasets.base import Dataset, Sites, home_sites
@@ -24,6 +28,7 @@ from sim.evaluation.store import FoldStore
 from sim.evaluation.workers import run_tasks
 from sim.output import check_folder, write_folder
 from sim.progress import Progress
+from study.privacy.masking import MAX_GROUP
 from study.schema import Arm, Study
 
 _MAX_REAL_SITES = 32
@@ -44,6 +49,7 @@ def run_study(
     experiment, dataset, sites = prepare(study, device=device, console=console)
     experiment = replace(experiment, runtime=_checked_runtime(runtime, experiment, sites))
     folds = make_folds(study, experiment.simulation, experiment.windows, sites)
+    _require_group(study, folds)
     require_unseen(experiment, folds)
     console.print(_announce(experiment, dataset, sites, folds))
     outcomes = _run_folds(experiment, folds, out, jobs=jobs, console=console)
@@ -88,6 +94,7 @@ def prepare(
         cohort = dataset.load(study, simulation)
         windows = cohort.windows
         inputs = cohort_inputs(study, windows)
+        private = _private_examples(study, windows, inputs) if study.privacy else None
     dataset = replace(dataset, notes=dataset.notes + cohort.notes)
     if console and cohort.warnings:
         console.print("\n".join(cohort.warnings))
@@ -99,10 +106,35 @@ def prepare(
         simulation=simulation,
         windows=windows,
         inputs=inputs,
+        private=private,
         homes=home_sites(sites),
         device=device,
     )
     return experiment, dataset, sites
+
+
+def _private_examples(
+    study: Study, windows: Windows, inputs: np.ndarray
+) -> tuple[np.ndarray, Examples]:
+    if study.privacy and study.privacy.unit == "subject":
+        return np.arange(len(windows)), Examples(inputs, windows.labels, windows.subjects)
+    rows, examples = training_examples(study, windows)
+    if not len(rows):
+        raise InputError(
+            "The recordings are too short for the unit window, which sets some windows aside for "
+            'alignment. Use the unit subject, or signal.alignment = "none".'
+        )
+    return rows, examples
+
+
+def _require_group(study: Study, folds: Sequence[Fold]) -> None:
+    sizes, least = [len(fold.train) for fold in folds], study.federation.min_group
+    if study.federation.secure_aggregation and not least <= min(sizes) <= max(sizes) <= MAX_GROUP:
+        raise InputError(
+            f"Secure aggregation needs from federation.min_group ({least}) to {MAX_GROUP} sites "
+            f"that train, and a fold has {min(sizes) if min(sizes) < least else max(sizes)}. "
+            "Change --sites."
+        )
 
 
 def _announce(experiment: Experiment, dataset: Dataset, sites: Sites, folds: Sequence[Fold]) -> str:

@@ -32,11 +32,12 @@ _DEPENDENTS = {
 
 
 def load_study(path: Path | None, flags: Tables) -> Study:
-    """`flags` has the file's shape, and wins over it."""
+    """`flags` has the file's shape, and wins over it. A `privacy` of None removes that table."""
     tables = read_tables(path) if path else {}
     try:
         check_keys(tables)
-        return _resolve(merge(_without_outdated(tables, flags), flags))
+        merged = merge(_without_outdated(tables, flags), flags)
+        return _resolve({name: value for name, value in merged.items() if value is not None})
     except InputError as error:
         raise InputError(f"In {path}: {error}" if path else str(error)) from error
 
@@ -53,7 +54,11 @@ def _without_outdated(tables: Tables, flags: Tables) -> Tables:
     ]
     if {"folds", "test_subjects"} & set(flags.get("simulation", {})):  # either replaces both
         outdated += [("simulation", "folds"), ("simulation", "test_subjects")]
-    kept = _without_defaults(tables) if changed else copy.deepcopy(tables)
+    # Privacy changes the defaults of other tables too.
+    before = tables.get("privacy", {}).get("unit")
+    given = flags.get("privacy", {})
+    after = None if given is None else given.get("unit", before or ("subject" if given else None))
+    kept = _without_defaults(tables) if changed or after != before else copy.deepcopy(tables)
     for table, key in outdated:
         kept.get(table, {}).pop(key, None)
     return kept
@@ -65,6 +70,8 @@ def _without_defaults(tables: Tables) -> Tables:
     with suppress(InputError):
         if validate(tables).model_dump(exclude_none=True) == tables and "simulation" in tables:
             chosen = merge(*({table: {key: tables[table][key]}} for table, key in _DEPENDENTS))
+            if privacy := tables.get("privacy"):
+                chosen["privacy"] = {key: privacy[key] for key in ("unit", "epsilon")}
             data = {key: value for key, value in tables["simulation"].items() if key == "data"}
             for name, default in (
                 _resolve(merge(chosen, {"simulation": data})).model_dump(exclude_none=True).items()
@@ -86,10 +93,16 @@ def _resolve(tables: Tables) -> Study:
     defaults = dataset_named(str(simulation["dataset"])).defaults(tables)
     if simulation.get("protocol") == "intra":  # one subject's arms would all be the same
         defaults = merge(defaults, {"simulation": {"arms": ["federated"]}})
+    masked = tables.get("federation", {}).get("secure_aggregation")
+    if masked and merge(defaults, tables)["simulation"].get("sites") == 2:
+        defaults = merge(defaults, {"federation": {"min_group": 2}})
     return resolve(tables, data_defaults=defaults)
 
 
-def default_folder(study: Study) -> Path:
-    simulation = study.simulation
-    parts = [simulation.dataset, study.model.name, simulation.protocol] if simulation else ["study"]
-    return Path("runs", "-".join(parts))
+def default_folder(study: Study, kind: str | None = None) -> Path:
+    simulation, privacy = study.simulation, study.privacy
+    parts = (
+        [simulation.dataset, study.model.name, kind or simulation.protocol] if simulation else []
+    )
+    parts += [privacy.unit, f"{privacy.epsilon:g}"] if privacy else []
+    return Path("runs", "-".join(parts) or "study")

@@ -3,6 +3,7 @@
 from models.file import SavedModel, load_model
 from models.registry import build_model
 from models.weights import Weights, get_weights
+from study.privacy.accounting import spent
 from study.schema import Study
 from study.seeds import derive_seed, seeded
 
@@ -22,6 +23,10 @@ def initial_weights(study: Study, fold: str) -> Weights:
 
 def shared_model(study: Study, weights: Weights) -> SavedModel:
     """As real sites and their coordinator save it, byte for byte. It names no person or file."""
-    origin = {"study": study.hash, "synthetic": False}
+    origin = {
+        "study": study.hash,
+        "synthetic": False,
+        "privacy": spent(study, study.federation.rounds),
+    }
     preprocessing = study.signal.model_dump()
     return SavedModel(spec=study.spec, weights=weights, preprocessing=preprocessing, origin=origin)

@@ -4,6 +4,9 @@ query     study                         ->  the site's name, if it will take par
 train     study, fold, round, weights   ->  weights, number of windows, mean training loss
 evaluate  the same, with the last model ->  scores on held-out subjects, or nothing
 
+Under differential privacy an update is only its weights. Under secure aggregation, the exchanges
+in privacy/protocol.py replace `train`. With either, there are no scores.
+
 In place of any reply a site may send a `Refusal`, which is a number.
 """
 
@@ -39,6 +42,9 @@ class Refusal(IntEnum):
     DATA = 105
     STORAGE = 106
     FAILED = 107
+    BUDGET = 108
+    MASKING = 109
+    OVERFLOW = 110
     TOO_LARGE = 199  # given by the coordinator, in place of the reply
 
 
@@ -46,11 +52,14 @@ REASONS: dict[int, str] = {
     Refusal.NOT_FINITE: "diverged: a loss or weight is not finite. Lower training.learning_rate",
     Refusal.BUNDLE: "refused the app bundle: it runs another version of fedeeg",
     Refusal.MESSAGE: "refused a message that it does not know",
-    Refusal.UNAPPROVED: "has not approved this study, or has withdrawn",
-    Refusal.POLICY: "refused: its policy does not allow this study",
+    Refusal.UNAPPROVED: "has not approved this study, or its approval has ended",
+    Refusal.POLICY: "refused: its policy does not allow this study, or cannot be read",
     Refusal.DATA: "refused: its recordings do not fit the study, or come from too few subjects",
     Refusal.STORAGE: "cannot read or write its own records",
     Refusal.FAILED: "failed. Its own log says why",
+    Refusal.BUDGET: "refused: this would pass its privacy budget",
+    Refusal.MASKING: "stopped secure aggregation at a step that it could not verify",
+    Refusal.OVERFLOW: "has weights too large to mask. Lower the learning rate",
     Refusal.TOO_LARGE: "sent more than max_message_mb allows",
 }
 
@@ -78,8 +87,12 @@ class Order:
 @dataclass(frozen=True, kw_only=True)
 class Update:
     weights: Weights
-    n_windows: int
-    loss: float
+    n_windows: int | None = None
+    loss: float | None = None
+
+
+def share_of(update: Update, study: Study) -> int:
+    return update.n_windows or 1 if study.federation.weighting == "size" else 1
 
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -151,27 +164,29 @@ def unpack_order(content: RecordDict) -> Order:
 
 
 def pack_update(update: Update) -> RecordDict:
-    metrics = MetricRecord({"windows": update.n_windows, "loss": update.loss})
-    return RecordDict({"weights": pack_weights(update.weights), "metrics": metrics})
+    content = RecordDict({"weights": pack_weights(update.weights)})
+    if update.n_windows is not None and update.loss is not None:
+        content["metrics"] = MetricRecord({"windows": update.n_windows, "loss": update.loss})
+    return content
 
 
 def unpack_update(content: RecordDict, order: Order) -> Update:
     """Raises unless it can be averaged."""
-    metrics: Any = content.metric_records["metrics"]
-    update = Update(
-        weights=unpack_weights(content.array_records["weights"]),
-        n_windows=metrics["windows"],
-        loss=metrics["loss"],
-    )
-    if not fits(update.weights, order.weights):
+    weights = unpack_weights(content.array_records["weights"])
+    if not fits(weights, order.weights):
         raise BadUpdateError("sent weights that do not fit the study's model")
-    if not (all_finite(update.weights) and math.isfinite(update.loss)):
-        raise BadUpdateError("sent a value that is not finite")
-    if any((w < 0).any() for key, w in update.weights.items() if key.endswith("running_var")):
+    if not all_finite(weights):
+        raise BadUpdateError("sent a weight that is not finite")
+    if any((w < 0).any() for key, w in weights.items() if key.endswith("running_var")):
         raise BadUpdateError("sent a negative variance")
-    if not (isinstance(update.n_windows, int) and 0 < update.n_windows <= _MAX_WINDOWS):
+    if order.study.privacy:
+        return Update(weights=weights)
+    metrics: Any = content.metric_records["metrics"]
+    if not math.isfinite(metrics["loss"]):
+        raise BadUpdateError("sent a loss that is not finite")
+    if not (isinstance(metrics["windows"], int) and 0 < metrics["windows"] <= _MAX_WINDOWS):
         raise BadUpdateError("sent an impossible number of windows")
-    return update
+    return Update(weights=weights, n_windows=metrics["windows"], loss=metrics["loss"])
 
 
 def fits(weights: Weights, model: Weights) -> bool:

@@ -27,6 +27,23 @@ _MODEL_DEFAULTS: dict[str, Tables] = {
 }
 
 
+# Where a private study departs from a plain one. Chosen on eegmat's first twelve subjects.
+_PRIVATE_NETWORK: Tables = {
+    "window": {"clip": 1.0, "sampling_rate": 0.25, "steps": 4, "learning_rate": 0.002},
+    "subject": {
+        "clip": 0.1,
+        "sampling_rate": 1.0,
+        "steps": 1,
+        "learning_rate": 0.002,
+        "windows": 32,
+    },
+}
+_PRIVATE_TANGENT: Tables = {
+    "window": {"clip": 0.3, "sampling_rate": 1.0, "steps": 1, "learning_rate": 0.02},
+    "subject": {"clip": 0.3, "sampling_rate": 1.0, "steps": 1, "learning_rate": 0.05},
+}
+
+
 def merge(*layers: Tables) -> Tables:
     """Later layers win, key by key within each table."""
     merged: Tables = {}
@@ -46,6 +63,8 @@ def resolve(tables: Tables, *, data_defaults: Tables | None = None) -> Study:
     name = str(stated.get("model", {}).get("name", RECOMMENDED_MODEL))
     model = {"name": name, "preset": architecture(name).presets[0]}
     defaults = merge({"model": model, "signal": SIGNAL_DEFAULTS}, _MODEL_DEFAULTS.get(name, {}))
+    if "privacy" in stated:
+        defaults = merge(defaults, _private_tables(name, stated["privacy"].get("unit", "subject")))
     study = validate(merge(defaults, stated))
     if name == "tangent":
         study = validate(merge(defaults, _tangent_tables(study.signal), stated))
@@ -68,6 +87,16 @@ def read_study(path: Path, *, at_site: bool = True) -> Study:
         return resolve(tables)
     except InputError as error:
         raise InputError(f"In {path}: {error}") from error
+
+
+def _private_tables(model: str, unit: object) -> Tables:
+    linear, known = model == "tangent", "window" if unit == "window" else "subject"
+    recipe = (_PRIVATE_TANGENT if linear else _PRIVATE_NETWORK)[known]
+    return {
+        "model": {"preset": "diagonal"} if linear else {"norm": "group"},
+        "federation": {"weighting": "equal", "rounds": 10 if linear else 20},
+        "privacy": {"unit": known, "delta": 1e-5, **recipe},
+    }
 
 
 def _tangent_tables(signal: Signal) -> Tables:

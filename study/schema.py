@@ -33,6 +33,7 @@ Name = Annotated[str, Field(min_length=1, max_length=100)]
 Names = Annotated[list[Name], Field(min_length=1)]
 Count = Annotated[int, Field(ge=1, le=100_000)]
 Positive = Annotated[float, Field(gt=0, le=10_000)]
+Unit = Literal["window", "subject"]
 Arm = Literal["federated", "pooled", "local"]
 Protocol = Literal["loso", "adaptive", "intra", "kfold", "holdout"]
 
@@ -108,6 +109,8 @@ class Federation(Table):
     proximal_mu: Positive = 0.01
     server_learning_rate: Positive = 0.01
     trim: Annotated[float, Field(gt=0, lt=0.5)] = 0.2
+    secure_aggregation: bool = False
+    min_group: Annotated[int, Field(ge=2, le=128)] = 3
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -117,7 +120,22 @@ class Federation(Table):
                 and getattr(self, key) != Federation.model_fields[key].default
             ):
                 raise ValueError(f'federation.{key} has no effect without strategy = "{strategy}"')
+        if self.secure_aggregation and self.strategy in ("median", "trimmed-mean"):
+            raise ValueError(f"{self.strategy} needs each site's update, and masking hides them")
         return self
+
+
+class Privacy(Table):
+    """Epsilon and delta hold for the whole study, at each site."""
+
+    unit: Unit
+    epsilon: Annotated[float, Field(ge=0.01, le=10_000)]
+    delta: Annotated[float, Field(ge=1e-12, le=0.01)]
+    clip: Annotated[float, Field(ge=1e-6, le=10_000)]
+    sampling_rate: Annotated[float, Field(ge=1e-6, le=1)]
+    steps: Count  # in a round
+    learning_rate: Positive  # the root mean square of a step
+    windows: Count = 128  # of one person in a step, under the unit subject
 
 
 class Adaptation(Table):
@@ -163,6 +181,7 @@ class Study(Table):
     model: Model
     training: Training = Training()
     federation: Federation = Federation()
+    privacy: Privacy | None = None
     adaptation: Adaptation = Adaptation()
     simulation: Simulation | None = None
 
@@ -198,4 +217,17 @@ class Study(Table):
             and self.signal.band[0] >= 40
         ):
             raise ValueError("tangent reads 1 to 40 Hz, and signal.band leaves none of that")
+        if self.privacy:
+            self._require_private_settings()
+        protected = self.privacy or self.federation.secure_aggregation
+        if protected and self.simulation and self.simulation.protocol == "intra":
+            raise ValueError("intra shares nothing, so there is nothing to noise or mask")
         return self
+
+    def _require_private_settings(self) -> None:
+        if self.model.norm == "batch" and self.model.name != "tangent":
+            raise ValueError('batch norm mixes windows, so privacy needs model.norm = "group"')
+        if self.federation.weighting == "size":
+            raise ValueError('privacy withholds sizes, so it needs federation.weighting = "equal"')
+        if self.federation.strategy == "fedprox":
+            raise ValueError("private steps have no proximal term: choose another strategy")

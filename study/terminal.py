@@ -9,6 +9,7 @@ from enum import StrEnum
 from typing import Any
 
 import typer
+import typer.core
 from rich.console import Console
 
 from models.errors import InputError
@@ -21,6 +22,7 @@ class Device(StrEnum):
 
 
 def command_line() -> typer.Typer:
+    typer.core.HAS_RICH = False  # or its plain help shows Rich's escapes, as in \[required]
     return typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 

@@ -1,6 +1,7 @@
 """The studies that were offered to this site, and which of them it approved."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -36,7 +37,18 @@ class Approvals:
         self._audit, self._folder = home.audit, home.path / "studies"
 
     def listed(self) -> list[Offer]:
-        return sorted(map(_read, self._folder.glob("*.json")), key=lambda offer: offer.since)
+        """Without the damaged, which approve nothing and must not keep a site from withdrawing."""
+        offers = []
+        for path in self._folder.glob("*.json"):
+            with suppress(InputError):
+                offers.append(_read(path))
+        return sorted(offers, key=lambda offer: offer.since)
+
+    def latest(self) -> Offer | None:
+        """The study that the coordinator asked about last."""
+        with suppress(FileNotFoundError, InputError):
+            return self.find((self._folder / "latest").read_text("ascii", "replace"))
+        return None
 
     def state(self, study: Study) -> State | None:
         path = self._folder / f"{study.hash}.json"
@@ -58,6 +70,9 @@ class Approvals:
                 for old in [o for o in self.listed() if o.state == "offered"][:-_KEPT_OFFERS]:
                     (self._folder / f"{old.hash}.json").unlink()
                 self.set(study, "offered")
+            marker = self._folder / "latest"
+            if not marker.exists() or marker.read_bytes() != study.hash.encode():
+                write_atomically(marker, study.hash.encode())
 
     def set(self, study: Study, state: State) -> None:
         offer = {"format": 1, "state": state, "since": timestamp()}

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,21 +37,25 @@ def divide(windows: Windows, policy: Policy, trained: set[str], tested: set[str]
     return Cohort(sorted(set(subjects) - set(held_out)), sorted(held_out))
 
 
-def cohort_of(home: Home, windows: Windows, *, commit: bool) -> Cohort:
-    """With `commit`, the division is remembered because training is about to use it."""
+def _history(home: Home) -> tuple[set[str], set[str]]:
     path = home.path / "subjects.json"
-    try:
-        before = json.loads(path.read_bytes() if path.exists() else '{"format": 1}')
-        trained, tested = (set(before.get(key, [])) for key in ("trained", "held_out"))
-        readable = before["format"] <= FORMAT
-    except (ValueError, KeyError, TypeError, AttributeError):
-        readable = False
-    if not readable:
-        raise InputError(f"{path} is damaged, or from a later fedeeg. Restore it.")
-    cohort = divide(windows, home.policy, trained, tested)
-    trained |= set(cohort.training)
-    tested = (tested | set(cohort.held_out)) - trained
-    after = {"format": FORMAT, "trained": sorted(trained), "held_out": sorted(tested)}
-    if commit and after != before:
-        write_atomically(path, json.dumps(after, indent=1).encode())
-    return cohort
+    if not path.exists():
+        return set(), set()
+    with suppress(ValueError, KeyError, TypeError):
+        if (kept := json.loads(path.read_bytes()))["format"] <= FORMAT:
+            return set(kept["trained"]), set(kept["held_out"])
+    raise InputError(f"{path} is damaged, or from a later fedeeg. Restore it.")
+
+
+def cohort_of(home: Home, windows: Windows) -> Cohort:
+    return divide(windows, home.policy, *_history(home))
+
+
+def remember(home: Home, cohort: Cohort) -> None:
+    """Training is about to use this division."""
+    before = _history(home)
+    trained = before[0] | set(cohort.training)
+    tested = (before[1] | set(cohort.held_out)) - trained
+    if (trained, tested) != before:
+        kept = {"format": FORMAT, "trained": sorted(trained), "held_out": sorted(tested)}
+        write_atomically(home.path / "subjects.json", json.dumps(kept, indent=1).encode())

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from client.membership import join
+from client.membership import peers
 from client.membership.approvals import Approvals
 from client.membership.home import Home, open_home
 from models.errors import InputError
@@ -11,20 +11,23 @@ from study.network import checkup
 from study.network.checkup import Finding
 from study.network.commands import compare_fingerprint, confirm, is_running
 from study.network.identity import public_pem
-from study.network.papers import Invitation, read_paper
+from study.network.papers import Invitation, Request, read_paper
 from study.schema import SHORT_HASH, Study
 from study.terminal import plain_console
+from study.text import fold
 
 
 def run_join(
     folder: Path, file: Path, *, name: str | None, fingerprint: str | None, new_key: bool
 ) -> None:
+    from client.membership.join import join
+
     invitation = read_paper(file, Invitation)
     if not folder.is_dir():
         raise InputError(f"There is no folder at {folder}. Name the one with your recordings.")
     if Home(folder).has_joined and is_running(Home(folder).path):
         raise InputError("This site is running. Stop it before you join again.")
-    if name is None and Home(folder).has_joined:
+    if name is None and Home(folder).identity_file.exists():
         name = Home(folder).name
     elif name is None:
         from client.site.folder import open_folder
@@ -32,23 +35,28 @@ def run_join(
         name = open_folder(folder).name
     whose = f"{invitation.federation} at {invitation.address}"
     compare_fingerprint(invitation.identity, fingerprint, whose=whose)
-    home = join.join(folder, invitation, name=name, new_key=new_key)
+    approved = [o for o in Approvals(Home(folder)).listed() if o.approved]
+    home = join(folder, invitation, name=name, new_key=new_key)
     plain_console().print(
         f"Joined as {home.name}. Your terms are in {home.path / 'policy.toml'}.\n"
-        f"Send {home.path / 'request.toml'} to the coordinator. Tell them its fingerprint by "
-        f"another way:\n  {home.request.fingerprint}"
+        f"Unless this key is admitted already, send {home.path / 'request.toml'} to the "
+        f"coordinator. Tell them its fingerprint by another way:\n  {home.request.fingerprint}"
     )
+    if any(Approvals(home).state(offer.study) != "approved" for offer in approved):
+        plain_console().print("The invitation changed, so approve your running studies again.")
 
 
 def run_approve(folder: Path, file: Path | None, digits: str | None) -> None:
     from client.membership.cohort import cohort_of
-    from client.membership.terms import require_subjects, summary
+    from client.membership.summary import summary
+    from client.membership.terms import require_subjects, require_terms
     from client.site.cache import site_data
     from client.site.folder import open_folder
 
     home = open_home(folder)
     study = _chosen(Approvals(home), file, digits)
-    cohort = cohort_of(home, site_data(open_folder(folder), study).windows, commit=False)
+    require_terms(home, study)
+    cohort = cohort_of(home, site_data(open_folder(folder), study).windows)
     require_subjects(home, len(cohort.training))
     plain_console().print(summary(home, study, cohort) + "\n")
     if digits is None:
@@ -68,13 +76,11 @@ def _chosen(approvals: Approvals, file: Path | None, digits: str | None) -> Stud
         return study
     if digits is not None:
         return approvals.find(digits).study
-    if waiting := [
-        offer for offer in approvals.listed() if offer.state in ("offered", "withdrawn")
-    ]:
-        return waiting[-1].study
+    if latest := approvals.latest():
+        return latest.study
     raise InputError(
-        "No study awaits approval. Start this site so that the coordinator can offer one, or name "
-        "the study's file."
+        "No study was offered yet. Start this site so that the coordinator can offer one, or "
+        "name the study's file."
     )
 
 
@@ -89,6 +95,24 @@ def run_withdraw(folder: Path, digits: str | None) -> None:
         plain_console().print("There is no approved study to withdraw from.")
 
 
+def run_trust(folder: Path, file: Path | None, fingerprint: str | None, remove: str | None) -> None:
+    home, console = open_home(folder), plain_console()
+    if file:
+        peer = read_paper(file, Request)
+        if peer.key == home.request.key:
+            raise InputError(f"{file} is this site's own request. Name another site's.")
+        compare_fingerprint(peer.key, fingerprint, whose=peer.site)
+        peers.trust(home, peer)
+    if remove is not None:
+        named = [p for p in peers.trusted(home) if fold(remove) in (fold(p.site), p.fingerprint)]
+        if not named:
+            raise InputError(f"No trusted site is named {remove!r}.")
+        for peer in named:
+            peers.distrust(home, peer)
+    lines = [f"  {peer.fingerprint}  {peer.site}" for peer in peers.trusted(home)]
+    console.print("\n".join(["Trusted for secure aggregation:", *(lines or ["  no other site"])]))
+
+
 def status_lines(home: Home) -> list[str]:
     invitation, entries = home.invitation, home.audit.read()
     lines = [
@@ -98,11 +122,11 @@ def status_lines(home: Home) -> list[str]:
     ]
     for offer in Approvals(home).listed():
         sent = [e for e in entries if e["event"] == "sent" and e.get("study") == offer.hash]
-        rounds = {entry["round"] for entry in sent if entry["type"].startswith("train")}
+        rounds = {entry["round"] for entry in sent if "round" in entry}
         short = offer.hash[:SHORT_HASH]
         lines.append(
             f"Study {short}, {offer.study.model.name}: {offer.state} on {offer.since}. "
-            f"It took part in {len(rounds)} of {offer.study.federation.rounds} rounds."
+            f"Rounds trained: {len(rounds)} of {offer.study.federation.rounds}."
         )
         if (results := home.path / "results" / short).exists():
             lines.append(f"  Results: {results}")
@@ -112,10 +136,13 @@ def status_lines(home: Home) -> list[str]:
 
 
 def examine(home: Home) -> Iterator[Finding]:
+    from client.privacy.ledger import Ledger
+
     yield from checkup.check_installation([home.key_file])
     try:
         yield Finding("ok", f"The policy asks for at least {home.policy.min_subjects} subjects.")
         yield Finding("ok", f"The audit log is whole, with {len(home.audit.read())} entries.")
+        yield Finding("ok", f"The ledger is whole. Studies in it: {len(Ledger(home).spending())}.")
     except InputError as error:
         yield Finding("problem", str(error))
     yield from checkup.check_connection(home.invitation, public_pem(home.key))

@@ -44,8 +44,13 @@ class Home:
         return read_paper(self.path / "invitation.toml", Invitation)
 
     @property
+    def identity_file(self) -> Path:
+        """A copy of request.toml, which people tend to move when they send it."""
+        return self.path / "identity.toml"
+
+    @property
     def request(self) -> Request:
-        return read_paper(self.path / "request.toml", Request)
+        return read_paper(self.identity_file, Request)
 
     @property
     def policy(self) -> Policy:

@@ -1,10 +1,10 @@
 """policy.toml: the site's own terms. No study and no coordinator can change them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from study.schema import Table
+from study.schema import Table, Unit
 
 DRAFT = """\
 # This site's own terms. No coordinator can change them. An edit applies at once.
@@ -18,6 +18,20 @@ held_out = 0.2
 
 # Tell the coordinator the mean accuracy on those people, if there are at least two.
 share_scores = true
+
+# Refuse studies without differential privacy, or of another unit ("subject" or "window").
+require_dp = false
+# unit = "subject"
+
+# A lifetime cap on the sum over all studies. It needs a unit, and implies require_dp.
+# max_epsilon = 10.0
+# max_delta = 0.01
+
+# Refuse studies in which the coordinator sees this site's own update.
+require_secure_aggregation = false
+
+# Under secure aggregation, never be part of a sum over fewer sites.
+min_group = 3
 """
 
 
@@ -26,3 +40,21 @@ class Policy(Table):
     min_subjects: Annotated[int, Field(ge=1)] = 3
     held_out: Annotated[float, Field(ge=0, le=0.9)] = 0.2
     share_scores: bool = True
+    require_dp: bool = False
+    unit: Unit | None = None
+    max_epsilon: Annotated[float, Field(gt=0)] | None = None
+    max_delta: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    require_secure_aggregation: bool = False
+    min_group: Annotated[int, Field(ge=2)] = 3
+
+    @property
+    def needs_privacy(self) -> bool:
+        return self.require_dp or self.unit is not None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.max_epsilon and not self.unit:
+            raise ValueError('max_epsilon needs unit = "subject" or "window"')
+        if "max_delta" in self.model_fields_set and not self.max_epsilon:
+            raise ValueError("max_delta needs max_epsilon")
+        return self

@@ -1,14 +1,31 @@
-"""Whether a study meets the site's terms, and what it means in words for whoever approves it."""
+"""Whether a study meets the site's terms."""
 
-import textwrap
-
-from client.membership.cohort import Cohort
 from client.membership.home import Home
-from models.errors import abridge
-from models.registry import build_model
-from models.weights import live_weights
+from client.privacy.ledger import Ledger
+from models.errors import InputError
 from study.messages import Refusal, RefusedError
-from study.schema import SHORT_HASH, Study
+from study.schema import Study
+
+
+def require_terms(home: Home, study: Study) -> None:
+    try:
+        policy, privacy, federation = home.policy, study.privacy, study.federation
+    except InputError as error:
+        raise RefusedError(Refusal.POLICY, str(error)) from error
+    unmet = {
+        "differential privacy": policy.needs_privacy and not privacy,
+        f"the unit {policy.unit}": privacy and policy.unit not in (None, privacy.unit),
+        "secure aggregation": policy.require_secure_aggregation
+        and not federation.secure_aggregation,
+        f"groups of at least {policy.min_group} sites": federation.secure_aggregation
+        and federation.min_group < policy.min_group,
+    }
+    if wanted := [what for what, lacking in unmet.items() if lacking]:
+        raise RefusedError(
+            Refusal.POLICY,
+            f"{home.path / 'policy.toml'} asks for {' and '.join(wanted)}, which this study lacks.",
+        )
+    Ledger(home).require_room(study)
 
 
 def require_subjects(home: Home, count: int) -> None:
@@ -21,50 +38,5 @@ def require_subjects(home: Home, count: int) -> None:
 
 
 def shares_scores(home: Home, study: Study, held_out: int) -> bool:
-    return home.policy.share_scores and held_out >= 2
-
-
-def summary(home: Home, study: Study, cohort: Cohort) -> str:
-    signal, invitation = study.signal, home.invitation
-    size = sum(weight.numel() for weight in live_weights(build_model(study.spec)).values())
-    leaves = [
-        f"In each of {study.federation.rounds} rounds, the model's {size:,} weights after training "
-        "here, the number of windows trained on, and the mean training loss.",
-        f"This site's name, {home.name}, and a number for the reason if it refuses something.",
-    ]
-    if shares_scores(home, study, len(cohort.held_out)):
-        leaves.append(
-            "At the end, how many people were held out, the mean and spread of the shared model's "
-            "accuracy on them, and the mean for this site's own model."
-        )
-    sections = {
-        f"Study {study.hash[:SHORT_HASH]}, for {invitation.federation} at {invitation.address}": [
-            f"It trains {study.model.name} to tell apart: {abridge(map(repr, study.classes))}.",
-            f"It reads {len(signal.channels)} channels at {signal.sfreq:g} Hz, in windows of "
-            f"{signal.window:g} s.",
-            f"Here {len(cohort.training)} people would train it, and {len(cohort.held_out)} "
-            "would be held out to judge it.",
-        ],
-        "What leaves this site": leaves,
-        "What never does": ["Recordings, file names, subject ids, and the text of any error."],
-        "What others can learn": [
-            "There is no differential privacy. Weights can reveal something of the data behind "
-            "them, such as whether a known person took part.",
-            "The coordinator sees this site's own weights. Every site gets the shared model.",
-        ],
-        "Changing your mind": [
-            "You can withdraw at any time. What has left by then cannot be taken back."
-        ],
-    }
-    return "\n\n".join(
-        "\n".join(
-            [
-                title,
-                *(
-                    textwrap.fill(text, 96, initial_indent="- ", subsequent_indent="  ")
-                    for text in texts
-                ),
-            ]
-        )
-        for title, texts in sections.items()
-    )
+    protected = study.privacy or study.federation.secure_aggregation
+    return home.policy.share_scores and held_out >= 2 and not protected

@@ -4,7 +4,6 @@ import json
 from collections import deque
 from collections.abc import Callable
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from client.membership.home import Home
 from client.membership.terms import shares_scores
 from client.node.holdings import Held, Holdings
 from client.training import Examples, model_with, predict, train_alone
-from models.atomic import write_atomically
+from models.atomic import move_aside, write_atomically
+from models.errors import InputError
 from models.weights import Weights, all_finite
 from study import messages, metrics
 from study.file import to_toml
@@ -44,7 +44,7 @@ def conclude(
         results = json.loads((folder / "comparison.json").read_bytes())
     else:
         if is_new and path.exists():
-            _move_aside(folder)
+            move_aside(folder)  # the same study was approved again, and ended otherwise
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(path, model)
         write_atomically(folder / "study.toml", to_toml(study).encode())
@@ -66,12 +66,6 @@ def conclude(
     )
 
 
-def _move_aside(folder: Path) -> None:
-    """The same study was approved again, and ended otherwise."""
-    taken = len(list(folder.parent.glob(f"{folder.name}-earlier-*")))
-    folder.rename(folder.with_name(f"{folder.name}-earlier-{taken + 1}"))
-
-
 def compare(name: str, held: Held, order: Order, device: str) -> Json:
     study, subjects = order.study, held.cohort.held_out
     results: Json = {
@@ -90,14 +84,17 @@ def compare(name: str, held: Held, order: Order, device: str) -> Json:
     windows, inputs = held.windows, cohort_inputs(study, held.windows)
     tested = np.isin(windows.subjects, subjects)
     own = Examples(inputs[~tested], windows.labels[~tested])
-    [(alone, _)] = deque(train_alone(study, own, name=name, fold=order.fold, device=device), 1)
 
     def counts(weights: Weights) -> np.ndarray:
         predicted = predict(model_with(study, weights, device), inputs[tested]).argmax(axis=1)
         labels, who = windows.labels[tested], windows.subjects[tested]
         return metrics.confusions(labels, predicted, who, n_classes=len(study.classes))
 
-    found = {"shared": counts(order.weights), "local": counts(alone)}
+    try:
+        [(alone, _)] = deque(train_alone(study, own, name=name, fold=order.fold, device=device), 1)
+        found = {"shared": counts(order.weights), "local": counts(alone)}
+    except InputError as error:  # a refusal would tell the coordinator something of the data
+        return results | {"verdict": f"The models could not be compared. {error}"}
     values = {model: metrics.subject_scores(found[model]) for model in found}
     sound = metrics.has_spread(found["shared"])
     for model, own_values in values.items():

@@ -6,21 +6,25 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from flwr.app import Context, Error, Message, RecordDict
+from flwr.app import Array, Context, Error, Message, RecordDict
 
 from client.app import Site, client_app
+from client.membership import peers
 from client.membership.approvals import Approvals
 from client.membership.home import Home
+from client.membership.terms import require_terms
 from client.node.comparison import conclude
 from client.node.holdings import Holdings
+from client.privacy.ledger import Ledger
 from client.training import NotFiniteError
 from models.errors import InputError
 from study import messages
 from study.messages import Refusal, RefusedError
 from study.network.bundle import bundle
+from study.privacy import protocol
 from study.schema import SHORT_HASH, Study
 
-_KNOWN = (messages.QUERY, messages.TRAIN, messages.EVALUATE)
+_KNOWN = (messages.QUERY, messages.TRAIN, messages.EVALUATE, *protocol.STAGES)
 Say = Callable[[str], None]
 
 
@@ -28,7 +32,15 @@ class Gate:
     def __init__(self, home: Home, holdings: Holdings, *, device: str, say: Say) -> None:
         self._home, self._holdings, self._say = home, holdings, say
         self._approvals, self._device = Approvals(home), device
-        self._app = client_app(Site(name=home.name, examples=holdings.training, device=device))
+        site = Site(
+            name=home.name,
+            examples=holdings.training,
+            device=device,
+            release=Ledger(home).release,
+            key=home.key,
+            peers=lambda: [peer.key for peer in peers.trusted(home)],
+        )
+        self._app = client_app(site, mods=())
         self._bundle = hashlib.sha256(bundle()).hexdigest()
         self._refused: object = None
 
@@ -43,6 +55,8 @@ class Gate:
             with self._home.audit.lock:
                 self._require_consent(study, about["type"])  # it may have ended meanwhile
                 self._home.audit.append("sent", **about, **_described(content))
+            if "round" in about:
+                self._say(f"Trained round {about['round']} of {study.federation.rounds}.")
             self._refused = None
             return Message(content, reply_to=message)
         except Exception as error:
@@ -72,21 +86,19 @@ class Gate:
                 f"Study {study.hash[:SHORT_HASH]} is {state}, not approved. To read about it and "
                 f"decide, run python -m client approve on {self._home.folder}",
             )
+        require_terms(self._home, study)
 
     def _answer(self, message: Message, study: Study, about: dict[str, Any]) -> RecordDict:
         if about["type"] == messages.QUERY:
-            self._holdings.training(study)
+            self._holdings.held(study)
             self._say(f"Ready for study {study.hash[:SHORT_HASH]}.")
         elif about["type"] == messages.EVALUATE:
             order = messages.unpack_order(message.content)
             scores = conclude(self._home, self._holdings, order, self._device, self._say)
             return messages.pack_scores(scores)
         reply = self._app(message, Context(0, 0, {}, RecordDict(), {}))
-        if reply.has_error():
-            raise NotFiniteError
-        if about["type"] == messages.TRAIN:
+        if about["type"] in (messages.TRAIN, protocol.MASKED):
             about["round"] = message.content["order"]["round"]
-            self._say(f"Trained round {about['round']} of {study.federation.rounds}.")
         return reply.content
 
     def _note_refusal(self, error: Exception, about: dict[str, Any]) -> Refusal:
@@ -111,9 +123,8 @@ def _described(content: RecordDict) -> dict[str, Any]:
     """Every field of a reply for the audit log: small ones in full, others by size and hash."""
 
     def shown(value: Any) -> Any:
-        data = b"".join(value) if isinstance(value, list) else getattr(value, "data", value)
-        if isinstance(data, bytes):
-            return {"bytes": len(data), "sha256": hashlib.sha256(data).hexdigest()}
+        if isinstance(value, Array):
+            return {"bytes": len(value.data), "sha256": hashlib.sha256(value.data).hexdigest()}
         return value
 
     fields = {

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from client.alignment import cohort_inputs
 from client.eeg.windows import Windows
-from client.membership.cohort import Cohort, cohort_of
+from client.membership.cohort import Cohort, cohort_of, remember
 from client.membership.home import Home
 from client.membership.terms import require_subjects
+from client.privacy.selection import training_examples
 from client.site.cache import files_key, site_data
 from client.site.folder import open_folder
 from client.training import Examples
@@ -46,7 +46,9 @@ class Holdings:
         self._held: dict[tuple, Held] = {}
 
     def training(self, study: Study) -> Examples:
-        return self.held(study).training
+        held = self.held(study)
+        remember(self._home, held.cohort)
+        return held.training
 
     def held(self, study: Study) -> Held:
         policy = self._home.policy
@@ -58,9 +60,9 @@ class Holdings:
             windows = self._recordings.windows(study)
         except InputError as error:
             raise RefusedError(Refusal.DATA, str(error)) from error
-        cohort = cohort_of(self._home, windows, commit=True)
+        cohort = cohort_of(self._home, windows)
         require_subjects(self._home, len(cohort.training))
-        rows = np.isin(windows.subjects, cohort.training)
-        training = Examples(cohort_inputs(study, windows)[rows], windows.labels[rows])
+        rows, examples = training_examples(study, windows)
+        training = examples.take(np.isin(windows.subjects[rows], cohort.training))
         self._held[key] = Held(windows=windows, cohort=cohort, training=training)
         return self._held[key]

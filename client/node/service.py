@@ -9,6 +9,7 @@ from client.membership.home import Home
 from client.node.gate import Gate
 from client.node.holdings import Holdings, Recordings
 from client.node.supernode import carry
+from client.privacy.ledger import Ledger
 from models.errors import InputError
 from study.network import checkup
 from study.network.commands import running, say
@@ -21,7 +22,7 @@ def serve(home: Home, recordings: Recordings, *, device: str, threads: int) -> N
     invitation, key = home.invitation, public_pem(home.key)
     if broken := checkup.problems(checkup.check_installation([])):
         raise InputError(broken[0])
-    _ = home.policy, home.audit.read()  # so that a damaged one is reported now
+    _ = home.policy, Ledger(home).spending()  # so that a damaged one is reported now
     gate = Gate(home, Holdings(home, recordings), device=choose_device(device), say=say)
     with running(home.path), reproducible(threads):
         for left in home.path.glob(".node-*"):  # by a process that was killed

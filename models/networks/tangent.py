@@ -34,7 +34,10 @@ class Tangent(nn.Module):
                 f"tangent uses 1 to 40 Hz, and {spec.n_times} samples at {spec.sfreq:g} Hz resolve "
                 "no frequency there. Raise signal.window or signal.sfreq."
             )
-        n_features = len(self.bands) * spec.n_chans * (spec.n_chans + 1) // 2
+        # The diagonal has most of the signal, and far fewer weights for privacy's noise to reach.
+        self.diagonal = spec.preset == "diagonal"
+        per_band = spec.n_chans if self.diagonal else spec.n_chans * (spec.n_chans + 1) // 2
+        n_features = len(self.bands) * per_band
         self.classifier = nn.Linear(n_features, spec.n_outputs)
         # The loss is convex, so a random start would only add noise.
         nn.init.zeros_(self.classifier.weight)
@@ -50,6 +53,8 @@ class Tangent(nn.Module):
 
     def vectors(self, covariances: Tensor) -> Tensor:
         """The logarithms' upper triangles, weighted to keep the matrices' norm."""
+        if self.diagonal:
+            return spd.logm(covariances).diagonal(dim1=-2, dim2=-1).flatten(1).float()
         n_chans = covariances.shape[-1]
         rows, columns = torch.triu_indices(n_chans, n_chans, device=covariances.device)
         weights = torch.where(rows == columns, 1, math.sqrt(2))

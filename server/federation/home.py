@@ -38,7 +38,12 @@ class OwnCertificate:
 @dataclass(frozen=True)
 class Federation:
     path: Path
-    settings: Settings
+    unsaved: Settings | None = None
+
+    @cached_property
+    def settings(self) -> Settings:
+        """Read when needed, so that a mistake in them cannot keep a site from being revoked."""
+        return self.unsaved or read_paper(self.path / SETTINGS, Settings)
 
     @cached_property
     def audit(self) -> Log:
@@ -80,7 +85,7 @@ class Federation:
 def open_federation(path: Path) -> Federation:
     if not (path / SETTINGS).is_file():
         raise InputError(f"{path} is no federation. Create one with python -m server init.")
-    return Federation(path, read_paper(path / SETTINGS, Settings))
+    return Federation(path)
 
 
 def create_federation(
@@ -111,8 +116,10 @@ def renew(federation: Federation, address: str | None, own: OwnCertificate | Non
     if not own and not federation.authority_key.exists():
         raise InputError(
             f"{federation.authority_key} is not here, so fedeeg cannot issue the certificate. "
-            "Give the new one with --certificate and --key."
+            "Put it back, or give a certificate of your own with --certificate and --key."
         )
+    if not federation.authority.exists() and not (own and own.authority):
+        raise InputError(f"{federation.authority} is missing. Any invitation.toml holds a copy.")
     return _certify(renewed, own, event="renewed")
 
 

@@ -57,16 +57,17 @@ class Roster:
 
     def admit(self, request: Request) -> None:
         with self._audit.lock:
-            for member in self.everyone():
-                if member.key == request.key and member.revoked:
+            for entry in self._audit.read():  # it outlasts a roster that was begun anew
+                if entry["event"] == "revoked" and entry["fingerprint"] == request.fingerprint:
                     raise InputError(
-                        f"This key was revoked on {member.revoked}, and stays so. The site can "
+                        f"This key was revoked on {entry['time']}, and stays so. The site can "
                         "make another with python -m client join --new-key."
                     )
+            for member in self.admitted().values():
                 if member.key == request.key and member.name == request.site:
                     return
                 clash = member.key == request.key or fold(member.name) == fold(request.site)
-                if clash and not member.revoked:
+                if clash:
                     raise InputError(
                         f"{member.name!r} is admitted with this name or key. Revoke it first, or "
                         "have the new site join with another --name."

@@ -8,6 +8,8 @@ from scipy import stats
 from server.report.wording import Json
 from server.service.status import Progress
 from study import VERSION
+from study.privacy.accounting import spent
+from study.schema import Study
 
 FORMAT = 1
 
@@ -25,7 +27,7 @@ def results_of(progress: Progress) -> Json:
         "model": study["model"]["name"],
         "protocol": "holdout",
         "target_data": "none" if study["signal"]["alignment"] == "none" else "unlabelled",
-        "privacy": None,
+        "privacy": spent(Study.model_validate(study), len(progress.rounds)),
         "classes": study["classes"],
         "arms": arms,
         "rounds": [record.model_dump() for record in progress.rounds],

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from server.service.status import Progress, Status
-from study.schema import SHORT_HASH
+from study.privacy.accounting import rounded_up, spent
+from study.schema import SHORT_HASH, Study
 
 _SHOWN_FAULTS = 10
 
@@ -28,7 +29,19 @@ def site_rows(status: Status) -> list[SiteRow]:
 
 
 def privacy_spent(progress: Progress) -> str:
-    return "No differential privacy: the weights can reveal something of the sites' data."
+    study = Study.model_validate(progress.study)
+    masking = (
+        "Updates are masked: the coordinator sees only their sum."
+        if study.federation.secure_aggregation
+        else "The coordinator sees each site's update."
+    )
+    if not (study.privacy and (so_far := spent(study, len(progress.rounds)))):
+        return f"No differential privacy: weights can reveal something of the data. {masking}"
+    return (
+        f"The finished rounds spent epsilon {rounded_up(so_far['epsilon'])} of "
+        f"{study.privacy.epsilon:g} per {study.privacy.unit}, at delta {study.privacy.delta:g}. "
+        f"Each site's ledger has its own figure. Losses, sizes and scores are withheld. {masking}"
+    )
 
 
 def status_lines(status: Status) -> list[str]:
@@ -46,7 +59,7 @@ def status_lines(status: Status) -> list[str]:
     for row in site_rows(status):
         loss = "" if row.loss is None else f", last loss {row.loss:.3f}"
         lines.append(
-            f"  {row.name}: {row.state}" + f" ({row.rounds} rounds{loss})" * bool(progress)
+            f"  {row.name}: {row.state}" + f" (rounds: {row.rounds}{loss})" * bool(progress)
         )
     if faults := progress.faults[-_SHOWN_FAULTS:] if progress else []:
         lines.append("\nLatest failures:")

@@ -41,7 +41,7 @@ _MAX_NAMED = 48  # subjects that fit along an axis
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
+def styled() -> Iterator[None]:
     with _DRAWING, mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         yield
@@ -49,7 +49,7 @@ def _styled() -> Iterator[None]:
 
 def loss_figure(together: Sequence[float], sites: Mapping[str, Sequence[float | None]]) -> str:
     """A deployed study's training loss by round. A site's line breaks where it was away."""
-    with _styled():
+    with styled():
         figure = Figure((_WIDTH, 3.2), layout="constrained")
         axes, rounds = figure.add_subplot(), range(1, len(together) + 1)
         dots: dict[str, Any] = {"marker": "o", "ms": 3 if len(together) < 60 else 1}
@@ -67,7 +67,7 @@ def loss_figure(together: Sequence[float], sites: Mapping[str, Sequence[float | 
 
 
 def figures(results: Json) -> dict[str, str]:
-    with _styled():
+    with styled():
         named = len(next(iter(results["arms"].values()))["subjects"]) <= _MAX_NAMED
         return {
             "subjects": _uri(_subjects(results) if named else _distribution(results)),
@@ -86,7 +86,7 @@ def _short(name: str) -> str:
     return printable if len(printable) <= 16 else printable[:15] + "…"
 
 
-def _accuracy_axis(axes: Axes, results: Json) -> None:
+def accuracy_axis(axes: Axes, results: Json) -> None:
     axes.axhline(results["chance"], color="#555", ls=":", lw=1, label="chance")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
@@ -126,7 +126,7 @@ def _subjects(results: Json) -> Figure:
         top.spines["top"].set_visible(False)
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(range(len(order)), map(_short, order), **slant if len(order) > 8 else {})
-    _accuracy_axis(axes, results)
+    accuracy_axis(axes, results)
     axes.set(xlim=(-0.5, len(order) - 0.5), ylabel="Balanced accuracy", ylim=(None, 1.02))
     return _finish(figure, axes, results)
 
@@ -137,7 +137,7 @@ def _distribution(results: Json) -> Figure:
     for arm, scores in results["arms"].items():
         values = sorted(own["balanced_accuracy"] for own in scores["subjects"].values())
         axes.plot(range(1, len(values) + 1), values, label=arm, markevery=0.1, **_ARMS[arm])
-    _accuracy_axis(axes, results)
+    accuracy_axis(axes, results)
     axes.set_xlabel(f"{results['split_by'].capitalize()}s, from worst to best within each arm")
     axes.set_ylabel("Balanced accuracy")
     return _finish(figure, axes, results)
@@ -148,7 +148,7 @@ def _curves(results: Json) -> Figure:
     loss, accuracy = figure.subplots(1, 2)
     for arm, scores in results["arms"].items():
         for axes, key in ((loss, "training_loss"), (accuracy, "balanced_accuracy")):
-            values = scores["curves"][key]
+            values = np.array(scores["curves"][key], float)
             every = len(values) // 30 + 1
             axes.plot(
                 range(1, len(values) + 1), values, label=arm, ms=4, markevery=every, **_ARMS[arm]
@@ -156,8 +156,9 @@ def _curves(results: Json) -> Figure:
             axes.xaxis.set_major_locator(
                 MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
             )
-    loss.set(title="Training loss", xlabel="Round", ylim=(0, None))
+    title = "Training loss" + " (private arms withhold it)" * bool(results["privacy"])
+    loss.set(title=title, xlabel="Round", ylim=(0, None))
     loss.grid(axis="y", color="#e8ebef")
     accuracy.set(title="Balanced accuracy on the test windows", xlabel="Round")
-    _accuracy_axis(accuracy, results)
+    accuracy_axis(accuracy, results)
     return _finish(figure, accuracy, results)

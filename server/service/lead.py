@@ -9,7 +9,7 @@ from pathlib import Path
 
 import safetensors.torch
 
-from models.atomic import write_atomically
+from models.atomic import move_aside, write_atomically
 from models.errors import InputError, abridge
 from server.app import server_app
 from server.live.page import render_report
@@ -23,6 +23,7 @@ from study import messages
 from study.audit import timestamp
 from study.file import to_toml
 from study.initial import initial_weights, shared_model
+from study.privacy.masking import vector_size
 from study.schema import SHORT_HASH, Study
 
 _CHECKPOINT = "checkpoint.safetensors"
@@ -40,8 +41,9 @@ def lead(
     board = running.board
     folder = board.federation.path / "studies" / study.hash[:SHORT_HASH]
     last = _resume(board, study, fold, folder)
-    if 8 * sum(weight.numel() for weight in last.weights.values()) > running.link.max_bytes:
+    if 8 * vector_size(last.weights) + 2**16 > running.link.max_bytes:
         raise InputError("This model needs a higher max_message_mb in federation.toml.")
+    only_delivering = last.number == study.federation.rounds
     sites = PatientAttendance(running.link, study, board, rules)
 
     def keep(finished: Round) -> None:
@@ -56,11 +58,17 @@ def lead(
     board.persist(partial(write_atomically, folder / "model.safetensors", model))
     _write_report(board, folder)
     order = messages.Order(study=study, fold=fold, round=last.number, weights=last.weights)
-    missing = _deliver(sites, board, order, rules, partial(_keep_results, board, last, folder))
+    awaited = {member.name for member in board.federation.roster.admitted().values()}
+    if not only_delivering:
+        awaited &= {name for record in board.progress.rounds for name in record.sites}
+    _deliver(sites, board, order, awaited, partial(_keep_results, board, last, folder))
+    missing = sorted(set(sites.nodes) - set(board.progress.delivered))
     board.record("study finished", sha256=hashlib.sha256(model).hexdigest(), undelivered=missing)
     board.tell(f"Finished. The report and the model are in {folder}.")
     if missing:
-        board.say(f"{abridge(missing)} did not get the model. Start again when they are back.")
+        board.say(
+            f"{abridge(missing)} did not get the model. If they want it, start this study again."
+        )
     return folder
 
 
@@ -78,6 +86,10 @@ def _resume(board: Board, study: Study, fold: str, folder: Path) -> Round:
         last = Round(number=0, weights=initial_weights(study, fold))
         shared = Study.model_validate_json(study.shared_json())
         progress = Progress(hash=study.hash, study=shared.model_dump(), start=start)
+        if (folder / "model.safetensors").exists():
+            board.say(
+                f"This study ended once before. Those results are now in {move_aside(folder)}."
+            )
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(folder / "study.toml", to_toml(shared).encode())
     board.set(progress=progress)
@@ -106,11 +118,10 @@ def _deliver(
     sites: PatientAttendance,
     board: Board,
     order: messages.Order,
-    rules: Rules,
+    awaited: set[str],
     keep: Callable[[], None],
-) -> list[str]:
-    """Waits one deadline for the sites that took part. Returns those that still lack the model."""
-    took_part = {name for record in board.progress.rounds for name in record.sites}
+) -> None:
+    """To every site that is ready. The `awaited` get one deadline to come, unless they decline."""
     sites.round, until = order.round, 0.0
     while True:
         if due := [name for name in sites.call_roll() if name not in board.progress.delivered]:
@@ -119,11 +130,12 @@ def _deliver(
             told = {name: scores and scores.model_dump() for name, scores in answers.items()}
             board.advance(delivered=board.progress.delivered | told)
             keep()
-        until = until or time.monotonic() + rules.deadline
-        missing = sorted(took_part & set(sites.nodes) - set(board.progress.delivered))
-        if not missing or time.monotonic() > until:
-            return missing
-        board.wait(f"Waiting up to {rules.deadline:g} s to give the model to {abridge(missing)}.")
+        until = until or time.monotonic() + sites.rules.deadline
+        waiting = awaited & set(sites.nodes) - set(board.progress.delivered) - sites.declining()
+        if not waiting or time.monotonic() > until:
+            return
+        names = abridge(sorted(waiting))
+        board.wait(f"Waiting up to {sites.rules.deadline:g} s to give the model to {names}.")
         time.sleep(0.1)
 
 

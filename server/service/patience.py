@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from flwr.app import Message, RecordDict
 
 from models.errors import abridge
-from server.attendance import Attendance, Reader, RoundError, T
+from server.attendance import Attendance, Reader, RoundError, T, TooFewError
 from server.service.status import Board
 from server.service.superlink import SuperLink, node_of
 from study import messages
+from study.privacy import protocol
 from study.schema import Study
 
 _POLL, _IDLE_POLL = 0.01, 0.1
@@ -41,19 +42,21 @@ class PatientAttendance(Attendance):
 
     def __init__(self, grid: SuperLink, study: Study, board: Board, rules: Rules) -> None:
         super().__init__(grid, study)
-        self._board, self._rules = board, rules
+        self._board, self.rules = board, rules
         self._seats: dict[str, _Seat] = {}
         self._busy: Collection[str] = ()
         self._begun = self._lasting = False
-        self._attempts = 0
+        self._attempts, self._pause = 0, 0.5
 
     @property
     def quorum(self) -> int:
-        return self._rules.quorum or max(len(self._seats) // 2 + 1, 2)
+        federation = self.study.federation
+        least = federation.min_group if federation.secure_aggregation else 1
+        return max(self.rules.quorum or max(len(self._seats) // 2 + 1, 2), least)
 
     def present(self, number: int) -> list[str]:
         if number != self.round:
-            self.round, self._attempts = number, 0
+            self.round, self._attempts, self._pause = number, 0, 0.5
         ready = self._gather()
         self._lasting = False
         return ready
@@ -68,8 +71,8 @@ class PatientAttendance(Attendance):
                 until, awaited = math.inf, set(self._seats)
                 aim = f"Round {self.round} needs {self.quorum} sites, and has {len(ready)}"
             else:
-                until = min(until, time.monotonic() + self._rules.deadline)
-                aim = f"Round {self.round} starts within {self._rules.deadline:g} s"
+                until = min(until, time.monotonic() + self.rules.deadline)
+                aim = f"Round {self.round} starts within {self.rules.deadline:g} s"
                 if self._begun or awaited <= set(ready) or time.monotonic() > until:
                     break
             absent = [f"{name} ({self._state(name)})" for name in sorted(awaited - set(ready))]
@@ -83,7 +86,7 @@ class PatientAttendance(Attendance):
 
     def call_roll(self) -> list[str]:
         """The sites that are ready now. The study is offered to the others, without waiting."""
-        self._rules.check()
+        self.rules.check()
         members = self._board.federation.roster.admitted()
         self.nodes = {member.name: node_of(key) for key, member in members.items()}
         self._seats = {
@@ -103,6 +106,13 @@ class PatientAttendance(Attendance):
         self._board.set(sites={name: self._state(name) for name in self._seats})
         return [name for name, seat in self._seats.items() if seat.ready]
 
+    def declining(self) -> set[str]:
+        """Those whose latest word is that they have not approved the study."""
+        reason = messages.REASONS[messages.Refusal.UNAPPROVED]
+        return {
+            name for name, seat in self._seats.items() if seat.excuse == reason and not seat.ready
+        }
+
     def _state(self, name: str) -> str:
         seat = self._seats[name]
         if seat.node not in self.grid.get_node_ids():
@@ -117,7 +127,7 @@ class PatientAttendance(Attendance):
         waiting = dict(zip(seats, self.grid.push_messages(sent), strict=True))
         # To compare at the end, a site trains all the rounds again on its own.
         last = kind == messages.EVALUATE
-        deadline = self._rules.deadline * (self.study.federation.rounds if last else 1)
+        deadline = self.rules.deadline * (self.study.federation.rounds if last else 1)
         what = "The sites are comparing the model" if last else f"Round {self.round}"
         until, self._busy = time.monotonic() + deadline, waiting
         answers: dict[str, T] = {}
@@ -135,7 +145,7 @@ class PatientAttendance(Attendance):
                 elif name in ready:
                     continue
                 self.grid.cancel([waiting.pop(name)])
-        for name in answers:
+        for name in answers if kind not in protocol.STAGES[:-1] else ():
             seats[name].excuse, seats[name].pause = None, _Seat.pause
         self.call_roll()
         return {name: answers[name] for name in orders if name in answers and name in self._seats}
@@ -143,7 +153,7 @@ class PatientAttendance(Attendance):
     def fault(self, name: str, reason: str, *, lasting: bool = False) -> None:
         if not (seat := self._seats.get(name)):
             return
-        if reason != seat.excuse or seat.ready:  # a standing refusal is named once
+        if reason != seat.excuse or lasting:  # a standing refusal is named once
             self._board.fault(self.round, name, reason)
         self._lasting |= lasting
         seat.ready, seat.excuse = False, reason
@@ -153,9 +163,10 @@ class PatientAttendance(Attendance):
     def require(self, count: int, *, at_least: int = 1) -> None:
         super().require(count, at_least=max(at_least, self.quorum))
 
-    def postpone(self, why: str) -> None:
-        self._attempts += self._lasting
-        self._board.record("round abandoned", round=self.round, reason=why)
+    def postpone(self, why: TooFewError) -> None:
+        self._attempts += self._lasting or why.lasting
+        self._pause = min(1.5 * self._pause, _LONGEST_PAUSE)
+        self._board.record("round abandoned", round=self.round, reason=str(why))
         if self._attempts >= _ATTEMPTS:
             excuses = [f"{name} {s.excuse}." for name, s in self._seats.items() if s.excuse]
             raise RoundError(
@@ -163,4 +174,4 @@ class PatientAttendance(Attendance):
                 "Earlier rounds are kept. Start again, perhaps with a new --deadline or --quorum."
             )
         self._board.tell(f"Round {self.round} will be tried again: {why}.")
-        time.sleep(1)
+        time.sleep(self._pause)

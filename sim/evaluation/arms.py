@@ -16,7 +16,7 @@ from models.weights import Weights
 from server.rounds import Round
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold, Split
-from sim.evaluation.trainers import federate, train_together
+from sim.evaluation.trainers import federate, pool, train_together
 from study.schema import Arm
 from study.seeds import derive_seed
 
@@ -52,7 +52,7 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
         experiment.device,
         experiment.study.federation.rounds,
     )
-    training, test_inputs = _fold_data(experiment, fold)
+    training, test_inputs = _fold_data(experiment, fold, arm)
     learners = _learners(experiment, fold, arm)
     probabilities = np.empty((len(fold.test), len(study.classes)), dtype=np.float32)
     unadapted = probabilities.copy() if fold.adaptations else probabilities
@@ -66,7 +66,8 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
         weights = finished.weights
         probabilities[scored] = predict(model_with(study, weights, device), test_inputs[scored])
         predictions[finished.number - 1, scored] = probabilities[scored].argmax(axis=1)
-        losses[finished.number - 1] += (finished.loss or 0) / len(learners)
+        loss = np.nan if finished.loss is None else finished.loss
+        losses[finished.number - 1] += loss / len(learners)
         done += study.training.local_epochs * sum(len(fold.train[site]) for site in sites)
         report(done / total, _describe(finished, n_rounds, sites if arm == "local" else []))
 
@@ -77,7 +78,7 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
             windows = {site: experiment.windows.take(fold.train[site]) for site in sites}
             rehearse(study, windows, fold.name, device, on_round)
         else:
-            train = federate if arm == "federated" else train_together
+            train = {"federated": federate, "pooled": pool, "local": train_together}[arm]
             train(study, {site: training[site] for site in sites}, fold.name, device, on_round)
         for split in fold.adaptations:
             rows = np.searchsorted(fold.test, split.test)
@@ -97,20 +98,28 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
 
 def _describe(finished: Round, n_rounds: int, alone: list[str]) -> str:
     where = f"{alone[0]}, " if alone else ""
-    text = f"{where}round {finished.number}/{n_rounds}, loss {finished.loss:.3f}"
-    if 1 < len(finished.site_losses) <= 6:
-        text += f" (sites: {' '.join(f'{loss:.2f}' for loss in finished.site_losses.values())})"
+    text = f"{where}round {finished.number}/{n_rounds}"
+    text += "" if finished.loss is None else f", loss {finished.loss:.3f}"
+    losses = [f"{loss:.2f}" for loss in finished.site_losses.values() if loss is not None]
+    if 1 < len(losses) <= 6:
+        text += f" (sites: {' '.join(losses)})"
     return text
 
 
-def _fold_data(experiment: Experiment, fold: Fold) -> tuple[dict[str, Examples], np.ndarray]:
+def _fold_data(
+    experiment: Experiment, fold: Fold, arm: Arm
+) -> tuple[dict[str, Examples], np.ndarray]:
     """Each site's own copy of its training windows, and the test inputs."""
     if experiment.simulation.protocol == "intra":
         [(site, train)] = fold.train.items()
         examples, test_inputs = _calibrated(experiment, Split(train, fold.test))
         return {site: examples}, test_inputs
     inputs, labels = experiment.inputs, experiment.windows.labels
-    training = {site: Examples(inputs[own], labels[own]) for site, own in fold.train.items()}
+    if experiment.private and arm != "local":  # a model that stays at its site needs no noise
+        rows, examples = experiment.private
+        training = {site: examples.take(np.isin(rows, own)) for site, own in fold.train.items()}
+    else:
+        training = {site: Examples(inputs[own], labels[own]) for site, own in fold.train.items()}
     return training, inputs[fold.test]
 
 

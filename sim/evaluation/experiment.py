@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from client.eeg.windows import Windows
+from client.training import Examples
 from models.weights import Weights
 from study.schema import Simulation, Study
 
@@ -17,6 +18,7 @@ class Experiment:
     simulation: Simulation
     windows: Windows
     inputs: np.ndarray  # each subject aligned by all of their own windows
+    private: tuple[np.ndarray, Examples] | None = None  # the rows that train under privacy
     homes: dict[str, str]
     device: str
     runtime: str = "inprocess"

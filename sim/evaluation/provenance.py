@@ -13,6 +13,7 @@ from models.weights import Weights
 from sim.datasets.base import Dataset
 from sim.evaluation.experiment import Experiment, subjects_in
 from sim.evaluation.protocols import Fold
+from study.privacy.accounting import spent
 
 
 def _digests(windows: Windows) -> dict[str, set[str]]:
@@ -64,15 +65,13 @@ def trained_model(
     recordings.update(
         *(own for subject, own in _digests(experiment.windows).items() if subject in trained)
     )
+    subjects = {name: sorted({*named.get(name, []), *trained})} if dataset.public else {}
+    seen = {"subjects": named | subjects, "recordings": sorted(recordings)}
+    # A private model must not list who is in it.
+    about = {"privacy": spent(study, study.federation.rounds)} if study.privacy else seen
     return SavedModel(
         spec=study.spec,
         weights=weights,
         preprocessing=study.signal.model_dump(),
-        origin={
-            "dataset": name,
-            "synthetic": dataset.synthetic,
-            "subjects": named
-            | ({name: sorted({*named.get(name, []), *trained})} if dataset.public else {}),
-            "recordings": sorted(recordings),
-        },
+        origin={"dataset": name, "synthetic": dataset.synthetic, **about},
     )

@@ -1,11 +1,12 @@
 """The contents of results.json. It holds no time or date, so equal runs give equal bytes."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from models.errors import abridge
+from models.file import load_model
 from sim.datasets.base import Dataset, Sites
 from sim.evaluation.experiment import Experiment, Outcome, subjects_in
 from sim.evaluation.protocols import Fold
@@ -13,6 +14,7 @@ from sim.evaluation.provenance import identical_subjects
 from sim.evaluation.scores import Json, Scorer
 from sim.evaluation.store import code_digest, data_digest, start_digest, versions
 from study import VERSION
+from study.privacy.accounting import rounded_up, spent
 from study.schema import Arm
 
 FORMAT = 1
@@ -33,7 +35,7 @@ def build_results(
         "model": study.model.name,
         "protocol": simulation.protocol,
         "target_data": _target_data(experiment),
-        "privacy": None,
+        "privacy": spent(study, study.federation.rounds),
         "split_by": dataset.unit,
         "classes": study.classes,
         "chance": 1 / len(set(scorer.labels.tolist())),
@@ -80,8 +82,30 @@ def _borrowers(experiment: Experiment, folds: Sequence[Fold]) -> list[str]:
     ]
 
 
+def _privacy_notes(experiment: Experiment, dataset: Dataset) -> Iterator[str]:
+    study = experiment.study
+    if privacy := spent(study, study.federation.rounds):
+        unit = dataset.unit if privacy["unit"] == "subject" else "window"
+        yield (
+            f"Differential privacy: epsilon {rounded_up(privacy['epsilon'])} and delta "
+            f"{privacy['delta']:g} per {unit}, over all rounds of one fold's model. Federated "
+            "sites each add their own noise, pooled adds it once, and local needs none. A "
+            "simulation measures the cost, and protects nobody: its files hold the noise's seed."
+        )
+        if unit == "window":
+            yield "The unit is one window, not a person." + (
+                " A quarter of the windows align the others, and are not protected."
+                * (study.signal.alignment != "none")
+            )
+    if study.federation.secure_aggregation:
+        yield "The federated updates were masked, and only their sum was opened."
+
+
 def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> list[str]:
-    simulation, notes = experiment.simulation, list(dataset.notes)
+    simulation, notes = (
+        experiment.simulation,
+        [*_privacy_notes(experiment, dataset), *dataset.notes],
+    )
     if _target_data(experiment) == "labelled":
         notes += dataset.within_subject_notes
     if _target_data(experiment) == "unlabelled":
@@ -106,4 +130,9 @@ def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> l
         )
     if experiment.study.model.start_from:
         notes.append("Every arm, local too, started from the saved model that the study names.")
+        if "recordings" not in load_model(experiment.study.model.start_from).origin:
+            notes.append(
+                "That model does not say what it was trained on, so nothing checked that it has "
+                "not seen the test subjects."
+            )
     return notes

@@ -43,6 +43,7 @@ class Scorer:
         sites = {site: _headline(counts[own]) for site, own in self._sites().items()}
         by_round = np.concatenate([outcome.predictions for outcome in outcomes], axis=1)
         probabilities = np.concatenate([outcome.probabilities for outcome in outcomes])
+        losses = np.mean([outcome.losses for outcome in outcomes], axis=0)  # NaN where withheld
         scores = {
             **_headline(counts),
             **metrics.window_metrics(self.labels, probabilities),
@@ -59,7 +60,7 @@ class Scorer:
                 for subject, home, own in zip(self.subjects, self.homes, counts, strict=True)
             },
             "curves": {
-                "training_loss": np.mean([outcome.losses for outcome in outcomes], axis=0).tolist(),
+                "training_loss": [None if np.isnan(loss) else loss for loss in losses.tolist()],
                 "balanced_accuracy": [metrics.balanced_accuracy(self._counts(p)) for p in by_round],
             },
         }

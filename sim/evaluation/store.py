@@ -24,7 +24,9 @@ _LIBRARIES = ("torch", "flwr", "numpy", "scipy", "mne")
 _CODE = (
     "models/**/*.py",
     "study/*.py",
+    "study/privacy/*.py",
     "client/*.py",
+    "client/privacy/*.py",
     "server/*.py",
     "sim/grid.py",
     "sim/evaluation/arms.py",

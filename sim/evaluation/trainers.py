@@ -1,6 +1,7 @@
-"""The two ways to train on sites' data: through Flower, or in one place."""
+"""The ways to train on sites' data: through Flower, or in one place."""
 
 from collections.abc import Callable
+from dataclasses import fields
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from client.training import Examples, train_alone
 from server.app import server_app
 from server.rounds import Round
 from sim.grid import InProcessGrid
-from study.schema import Study
+from study.network.identity import new_key, public_pem
+from study.schema import Federation, Study
 
 OnRound = Callable[[Round], None]
 
@@ -17,22 +19,49 @@ OnRound = Callable[[Round], None]
 def federate(
     study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
 ) -> None:
+    keys = {name: new_key() for name in sites if study.federation.secure_aggregation}
+    peers = {public_pem(key) for key in keys.values()}
+
     def virtual_site(name: str, examples: Examples) -> Site:
-        return Site(name=name, examples=lambda study: examples, device=device)
+        return Site(
+            name=name,
+            examples=lambda study: examples,
+            device=device,
+            simulated=True,
+            key=keys.get(name),
+            peers=lambda: peers,
+        )
 
     grid = InProcessGrid([client_app(virtual_site(*item)) for item in sites.items()])
     grid.serve(server_app(study, fold=fold, on_round=on_round))
 
 
+def _together(sites: dict[str, Examples]) -> tuple[str, Examples]:
+    parts = [[getattr(own, field.name) for own in sites.values()] for field in fields(Examples)]
+    return "+".join(sites), Examples(*(np.concatenate(p) for p in parts if p[0] is not None))
+
+
+def pool(
+    study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
+) -> None:
+    """Under privacy, one trusted place holds all the data and adds the noise once."""
+    if not study.privacy:
+        return train_together(study, sites, fold, device, on_round)
+    alone = Federation(rounds=study.federation.rounds, weighting="equal")
+    federate(
+        study.model_copy(update={"federation": alone}),
+        dict([_together(sites)]),
+        fold,
+        device,
+        on_round,
+    )
+
+
 def train_together(
     study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
 ) -> None:
-    """Training on these sites' data in one place."""
-    name = "+".join(sites)
-    examples = Examples(
-        np.concatenate([site.inputs for site in sites.values()]),
-        np.concatenate([site.labels for site in sites.values()]),
-    )
+    """Training on these sites' data in one place, without noise."""
+    name, examples = _together(sites)
     rounds = train_alone(study, examples, name=name, fold=fold, device=device)
     for number, (weights, loss) in enumerate(rounds, 1):
         on_round(Round(number=number, weights=weights, loss=loss))

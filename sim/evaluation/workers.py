@@ -22,22 +22,24 @@ Task = tuple[Fold, Arm]
 _MAX_DEFAULT_JOBS = 8  # each worker holds PyTorch and a copy of its training windows
 
 
-def run_tasks(
-    experiment: Experiment, tasks: Sequence[Task], *, jobs: int | None, board: Path
-) -> Iterator[tuple[int, Outcome]]:
-    """Each task's index and outcome, as they finish. Tasks post their progress in `board`."""
-    default = 1 if experiment.device == "cuda" else min(joblib.cpu_count(), _MAX_DEFAULT_JOBS)
-    if experiment.runtime == "deployed":  # its sites are processes already
-        jobs = 1
-    parallel = joblib.Parallel(
-        n_jobs=max(min(jobs or default, len(tasks)), 1),
+def pool_of(n_tasks: int, jobs: int | None, device: str) -> joblib.Parallel:
+    default = 1 if device == "cuda" else min(joblib.cpu_count(), _MAX_DEFAULT_JOBS)
+    return joblib.Parallel(
+        n_jobs=max(min(jobs or default, n_tasks), 1),
         return_as="generator_unordered",
         batch_size=1,
         pre_dispatch="n_jobs",
         initializer=_follow_parent,
         initargs=(os.getpid(),),
     )
-    return parallel(
+
+
+def run_tasks(
+    experiment: Experiment, tasks: Sequence[Task], *, jobs: int | None, board: Path
+) -> Iterator[tuple[int, Outcome]]:
+    """Each task's index and outcome, as they finish. Tasks post their progress in `board`."""
+    jobs = 1 if experiment.runtime == "deployed" else jobs  # its sites are processes already
+    return pool_of(len(tasks), jobs, experiment.device)(
         joblib.delayed(_run)(experiment, task, index, board) for index, task in enumerate(tasks)
     )
 

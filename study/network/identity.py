@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from functools import lru_cache
 
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
@@ -23,6 +24,7 @@ def public_pem(key: PrivateKey | ec.EllipticCurvePublicKey) -> str:
     return public.public_bytes(serialization.Encoding.PEM, form).decode()
 
 
+@lru_cache(maxsize=256)
 def load_public(pem: str) -> ec.EllipticCurvePublicKey:
     try:
         key = serialization.load_pem_public_key(pem.encode())

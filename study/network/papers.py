@@ -17,6 +17,7 @@ from study.schema import Table
 from study.text import tidy
 
 FORMAT = 1
+_TELLING_KEYS = {"invitation": {"address", "authority"}, "request": {"site", "key"}}
 T = TypeVar("T", bound=Table)
 
 
@@ -89,7 +90,7 @@ def read_paper(path: Path, kind: type[T]) -> T:
     """A TOML file without tables, such as the two above."""
     what = kind.__name__.lower()
     keys = read_toml(path, what=what, newest=FORMAT)
-    if kind in (Invitation, Request) and not set(keys) & set(kind.model_fields) - {"format"}:
+    if what in _TELLING_KEYS and not set(keys) & _TELLING_KEYS[what]:
         raise InputError(f"{path} is no {what}. That file is usually named {what}.toml.")
     try:
         return kind.model_validate(keys)

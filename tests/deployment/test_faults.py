@@ -142,6 +142,9 @@ def test_without_a_quorum_nothing_is_averaged_and_the_study_stops_with_the_reaso
     checkpoint.write_bytes(checkpoint.read_bytes()[:-1] + b"\x01")
     with pytest.raises(InputError, match="damaged"):
         load_checkpoint(checkpoint)
+    checkpoint.unlink()
+    run(lab, lambda *_: None, study=study, quorum=3)
+    assert list(checkpoint.parents[1].glob("*-earlier-1/model.safetensors"))
 
 
 def test_a_full_disk_is_waited_out(lab, monkeypatch):

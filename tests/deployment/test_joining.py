@@ -14,9 +14,10 @@ from client.eeg.windows import Windows
 from client.membership.approvals import Approvals
 from client.membership.cohort import divide
 from client.membership.policy import Policy
+from client.node.holdings import Holdings, recordings_in
 from models.errors import InputError
 from models.registry import build_model
-from parties import ROOT, Lab, command, program
+from parties import ROOT, Lab, command, program, write_site
 from server.federation import certificates
 from study.network.address import Address, parse_address
 from study.network.identity import fingerprint
@@ -192,3 +193,39 @@ def test_the_container_files_name_what_exists():
     copied = {name for line in lines if line.startswith("COPY") for name in line.split()[1:-1]}
     assert copied >= {"models", "study", "client", "server", "sim"}
     assert all((ROOT / name).exists() for name in copied)
+
+
+def test_approve_shows_the_latest_offer_and_withdraw_passes_a_damaged_one(lab):
+    approvals = Approvals(home := lab.join("North"))
+    first, second = (lab.study(approve=[], seed=seed)[1] for seed in (1, 2))
+    for study in (first, second, first):
+        approvals.note(study)
+    assert approvals.latest().study == first
+    approvals.set(first, "approved")
+    (home.path / "studies" / f"{second.hash}.json").write_text("")
+    command("site", "withdraw", home.folder)
+    assert approvals.state(first) == "withdrawn"
+
+
+def test_a_study_that_is_refused_uses_up_nobody(lab, write_eegmat):
+    files = sorted(write_eegmat(lab.root / "noise", 5).glob("*.edf"))
+    home = lab.join("South", write_site(lab.root / "south", "South", files, 8))
+    holdings, (_, study) = Holdings(home, recordings_in(home)), lab.study(approve=[])
+    (home.path / "policy.toml").write_text("min_subjects = 30")
+    with pytest.raises(InputError, match="min_subjects"):
+        holdings.training(study)
+    (home.path / "policy.toml").write_text("")
+    assert len(holdings.held(study).cohort.held_out) == 1
+
+
+def test_lost_and_damaged_papers_block_neither_joining_nor_revoking(lab):
+    home = lab.join("North")
+    request = (home.path / "request.toml").rename(lab.root / "sent.toml")
+    (home.path / "invitation.toml").write_text("damaged")
+    assert lab.join("North", home.folder).request.key == read_paper(request, Request).key
+    (lab.path / "federation.toml").write_text("nme = 1")
+    command("server", "revoke", lab.path, "North")
+    (lab.path / "sites.json").unlink()
+    assert "was revoked" in command(
+        "server", "admit", lab.path, request, "--fingerprint", home.request.fingerprint, status=2
+    )

@@ -1,6 +1,7 @@
 """Three sites as real processes, on eegmat where it is at hand. They serve one study after another."""
 
 import io
+import itertools
 import json
 import os
 import signal
@@ -228,6 +229,55 @@ def test_only_the_declared_fields_leave_a_site(lab, wire):
             assert not envelope.content.items and not envelope.error.reason
         elif route != "push-object":
             assert len(body) < 300  # ids, or a public key
+
+
+def trust_each_other(lab):
+    for home, other in itertools.permutations(lab.homes.values(), 2):
+        request = other.path / "request.toml"
+        command("site", "trust", home.folder, request, "--fingerprint", other.request.fingerprint)
+
+
+def test_masked_rounds_between_real_processes_equal_plain_ones(lab, wire):
+    trust_each_other(lab)
+    path, study = lab.study(federation={"rounds": 2, "secure_aggregation": True})
+    with coordinator_module.coordinator(lab.federation, say=print) as running:
+        lead(running, study, Rules())
+    path.write_text(path.read_text().replace("true", "false"))
+    weights = load_model(lab.results(study) / "model.safetensors").weights
+    torch.testing.assert_close(weights, simulated(lab, path)[0], rtol=0, atol=1e-4)
+    sent = {
+        f"{name}.{key}"
+        for reply in replies_on(wire)
+        for name, part in reply.content.items()
+        for key in part
+    }
+    assert sent == {"site.name", "masking.bytes", "masked.bytes"}
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_private_study_sends_only_weights_and_charges_each_round(lab, wire, masked):
+    trust_each_other(lab)
+    federation = {"rounds": 2 - masked, "secure_aggregation": masked}
+    _, study = lab.study(privacy={"epsilon": 2.0, "unit": "window"}, federation=federation)
+    with coordinator_module.coordinator(lab.federation, say=print) as running:
+        lead(running, study, Rules())
+    sent = {
+        f"{name}.{key}"
+        for reply in replies_on(wire)
+        for name, part in reply.content.items()
+        for key in part
+    }
+    assert sent == {
+        "site.name",
+        *(["masking.bytes", "masked.bytes"] if masked else ["weights.bytes"]),
+    }
+    assert "spent epsilon 2 of 2 per window" in command("server", "status", lab.path)
+    for home in lab.homes.values():
+        line = f"{study.hash[:16]}: {2 - masked} updates, epsilon 2 and delta 1e-05 per window"
+        assert line in command("site", "budget", home.folder)
+        assert "shared" in json.loads(
+            (home.path / "results" / study.hash[:16] / "comparison.json").read_text()
+        )
 
 
 def ask(running, kind, content):

@@ -1,0 +1,140 @@
+"""What a site has spent of its privacy, across rounds, restarts and studies."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+
+import safetensors.torch
+
+from client.membership.home import Home
+from models.atomic import write_atomically
+from study.audit import DamagedError, Entry, Log
+from study.messages import Order, Refusal, RefusedError, Update
+from study.privacy.accounting import Mechanism, calibrate
+from study.privacy.protocol import session_of
+from study.schema import Privacy, Study
+
+_SLACK = 1 + 1e-9  # so that three studies at 0.1 fit a cap of 0.3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spending:
+    """One study's."""
+
+    unit: str | None  # None: without differential privacy
+    rounds: int
+    epsilon: float = 0
+    delta: float = 0
+
+
+class Ledger:
+    """The audit log notes each charge too, which shows a ledger put back to an earlier copy."""
+
+    def __init__(self, home: Home) -> None:
+        self._home, self._log = home, Log(home.path / "ledger.jsonl")
+        self._outbox = home.path / "last-update.bin"
+
+    def open(self) -> None:
+        """Only for a site that joins for the first time."""
+        if not self._log.read():
+            self._log.append("opened")
+
+    def _entries(self) -> list[Entry]:
+        with self._home.audit.lock:
+            entries = self._log.read()
+            noted = [
+                entry["line"] for entry in self._home.audit.read() if entry["event"] == "charged"
+            ]
+        if len(entries) < max(noted, default=1):
+            raise DamagedError(
+                f"{self._log.path} is missing, or older than the audit log, so what this site has "
+                "spent is unknown. Restore its latest copy."
+            )
+        return entries
+
+    def spending(self) -> dict[str, Spending]:
+        """By the hash of the study."""
+        studies = defaultdict(list)
+        for entry in self._entries()[1:]:
+            studies[entry["study"]].append(entry)
+        return {study: _spending(entries) for study, entries in studies.items()}
+
+    def total(self, unit: str | None, *, without: str = "") -> tuple[float, float]:
+        """Epsilon and delta. Studies add up, which holds however each was chosen."""
+        own = [s for study, s in self.spending().items() if s.unit == unit and study != without]
+        return sum(s.epsilon for s in own), sum(s.delta for s in own)
+
+    def require_room(self, study: Study) -> None:
+        """For the whole study, so that none is begun that cannot be finished."""
+        policy, privacy = self._home.policy, study.privacy
+        epsilon, delta = self.total(privacy.unit if privacy else None, without=study.hash)
+        if not privacy or policy.max_epsilon is None:
+            return
+        for name, used, cost, cap in (
+            ("epsilon", epsilon, privacy.epsilon, policy.max_epsilon),
+            ("delta", delta, privacy.delta, policy.max_delta),
+        ):
+            if used + cost > cap * _SLACK:
+                raise RefusedError(
+                    Refusal.BUDGET,
+                    f"This study costs {name} {cost:g} per {privacy.unit}. Others have spent "
+                    f"{used:.3g}, and max_{name} in policy.toml is {cap:g}.",
+                )
+
+    def release(self, order: Order, train: Callable[[], Update]) -> Update:
+        """The order's update, after its charge is on disk."""
+        study = order.study
+        if not study.privacy:
+            update = train()
+            with self._home.audit.lock:
+                self._entries()
+                self._append("unprotected", order)
+            return update
+        # Kept before it is charged: after a crash the same bytes go out, and cost nothing more.
+        asked = session_of(order).order
+        if not (content := self._kept(asked)):
+            self._require_round(study, study.privacy)
+            content = safetensors.torch.save(train().weights)
+            write_atomically(self._outbox, asked + _digest(content) + content, private=True)
+        with self._home.audit.lock:
+            if all(entry.get("update") != _digest(content).hex() for entry in self._entries()):
+                self._require_round(study, study.privacy)
+                cost = asdict(calibrate(study.privacy, study.federation.rounds))
+                cost |= {"unit": study.privacy.unit, "delta": study.privacy.delta}
+                self._append("charge", order, update=_digest(content).hex(), **cost)
+        return Update(weights=safetensors.torch.load(content))
+
+    def _append(self, event: str, order: Order, **details: object) -> None:
+        self._log.append(event, study=order.study.hash, round=order.round, **details)
+        self._home.audit.append("charged", line=len(self._log.read()))
+
+    def _kept(self, asked: bytes) -> bytes | None:
+        with suppress(FileNotFoundError):
+            kept = self._outbox.read_bytes()
+            if kept[:64] == asked + _digest(kept[64:]):
+                return kept[64:]
+        return None
+
+    def _require_round(self, study: Study, privacy: Privacy) -> None:
+        self.require_room(study)
+        if (own := self.spending().get(study.hash)) and own.rounds >= study.federation.rounds:
+            raise RefusedError(
+                Refusal.BUDGET,
+                f"This study has spent its epsilon of {privacy.epsilon:g} per {privacy.unit}.",
+            )
+
+
+def _digest(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()
+
+
+def _spending(entries: list[Entry]) -> Spending:
+    first = entries[0]
+    if first["event"] == "unprotected":
+        return Spending(unit=None, rounds=len(entries))
+    noise = min(entry["noise"] for entry in entries)  # a later release may calibrate otherwise
+    mechanism = Mechanism(noise=noise, rate=first["rate"], steps=first["steps"])
+    epsilon = mechanism.epsilon(len(entries), first["delta"])
+    return Spending(unit=first["unit"], rounds=len(entries), epsilon=epsilon, delta=first["delta"])

@@ -1,0 +1,1 @@
+"""Evidence about privacy: what it costs, and what an attack finds."""

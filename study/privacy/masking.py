@@ -1,0 +1,80 @@
+"""The arithmetic of secure aggregation (Bonawitz et al., CCS 2017): masks that cancel in a sum."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from Crypto.Protocol.SecretSharing import Shamir
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from models.weights import Weights
+from study.messages import Order, Refusal, RefusedError, Update
+from study.privacy.stream import KEY_BYTES, Stream
+
+MAX_GROUP = 128  # the work grows with the square of the group
+_SCALE = 2**22  # fixed point, modulo 2^64
+_EXTRAS = 3  # after the weights: the site's share, its loss, and a zero that shows a stray mask
+
+
+def threshold(group: int, min_group: int) -> int:
+    """A majority, so that the coordinator cannot tell two halves different stories."""
+    return max(group // 2 + 1, min_group)
+
+
+def agree(own: X25519PrivateKey, theirs: bytes, purpose: bytes) -> bytes:
+    secret = own.exchange(X25519PublicKey.from_public_bytes(theirs))
+    return HKDF(hashes.SHA256(), KEY_BYTES, None, b"fedeeg " + purpose).derive(secret)
+
+
+def pair_mask(own: X25519PrivateKey, theirs: bytes, size: int) -> np.ndarray:
+    """What one site of a pair adds. The other adds its negative."""
+    mask = Stream(agree(own, theirs, b"mask")).integers(size)
+    return mask if own.public_key().public_bytes_raw() < theirs else -mask
+
+
+def split(secret: bytes, needed: int, count: int) -> list[bytes]:
+    """Shamir shares of a key. The library shares 16 bytes at a time."""
+    first, second = (
+        Shamir.split(needed, count, half, False) for half in (secret[:16], secret[16:])
+    )
+    return [a + b for (_, a), (_, b) in zip(first, second, strict=True)]
+
+
+def combine(shares: Mapping[int, bytes]) -> bytes:
+    """`shares` by their place in what `split` returned."""
+    return b"".join(
+        Shamir.combine([(place + 1, share[half]) for place, share in shares.items()], False)
+        for half in (slice(16), slice(16, 32))
+    )
+
+
+def vector_size(weights: Weights) -> int:
+    return sum(weight.numel() for weight in weights.values()) + _EXTRAS
+
+
+def encode(update: Update, share: int, group: int) -> np.ndarray:
+    """Refuses a value so large that the group's sum could overflow. Nothing is clipped."""
+    parts = [update.weights[key].double().flatten().numpy() for key in sorted(update.weights)]
+    scaled = np.rint(np.concatenate([*parts, [1, update.loss or 0, 0]]) * share * _SCALE)
+    if not np.abs(scaled).max() < 2**62 / group:
+        raise RefusedError(Refusal.OVERFLOW, "A weight is too large to be masked.")
+    return scaled.astype(np.int64).view(np.uint64)
+
+
+def decode(total: np.ndarray, order: Order) -> Update:
+    """The weighted mean of the updates whose encodings were summed."""
+    values = total.view(np.int64) / _SCALE
+    shares, loss, zero = values[-_EXTRAS:]
+    if zero or shares < 1:
+        raise ValueError("the masks did not cancel")
+    keys = sorted(order.weights)
+    parts = torch.tensor(values[:-_EXTRAS] / shares).split([order.weights[k].numel() for k in keys])
+    return Update(
+        weights={
+            k: p.view(order.weights[k].shape).float() for k, p in zip(keys, parts, strict=True)
+        },
+        n_windows=int(shares),
+        loss=None if order.study.privacy else float(loss / shares),
+    )
