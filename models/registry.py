@@ -28,7 +28,7 @@ MODELS = {
     "cnn3d": Architecture(cnn3d.CNN3D, ("paper",)),
     "camnn": Architecture(camnn.CAMNN, tuple(camnn.PRESETS)),
     "secnn-lstm": Architecture(secnn_lstm.SECNNLSTM, ("paper",)),
-    "tangent": Architecture(tangent.Tangent, ("linear", "diagonal")),
+    "tangent": Architecture(tangent.Tangent, tuple(tangent.PRESETS)),
 }
 
 

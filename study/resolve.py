@@ -39,7 +39,7 @@ _PRIVATE_NETWORK: Tables = {
     },
 }
 _PRIVATE_TANGENT: Tables = {
-    "window": {"clip": 0.3, "sampling_rate": 1.0, "steps": 1, "learning_rate": 0.02},
+    "window": {"clip": 1.0, "sampling_rate": 1.0, "steps": 1, "learning_rate": 0.04},
     "subject": {"clip": 0.3, "sampling_rate": 1.0, "steps": 1, "learning_rate": 0.05},
 }
 
@@ -93,7 +93,7 @@ def _private_tables(model: str, unit: object) -> Tables:
     linear, known = model == "tangent", "window" if unit == "window" else "subject"
     recipe = (_PRIVATE_TANGENT if linear else _PRIVATE_NETWORK)[known]
     return {
-        "model": {"preset": "diagonal"} if linear else {"norm": "group"},
+        "model": {"preset": "damped" if known == "window" else "diagonal"} if linear else {"norm": "group"},
         "federation": {"weighting": "equal", "rounds": 10 if linear else 20},
         "privacy": {"unit": known, "delta": 1e-5, **recipe},
     }

@@ -11,6 +11,9 @@ from models.errors import InputError
 from models.spec import ModelSpec
 
 _BANDS = ((1, 4), (4, 8), (8, 12), (12, 20), (20, 30), (30, 40))
+# The weight of the entries off the diagonal. The first keeps a matrix's norm. The others suit
+# privacy: the diagonal has most of the signal, and few weights for the noise to reach.
+PRESETS = {"linear": math.sqrt(2), "damped": math.sqrt(0.5), "diagonal": 0.0}
 _SHRINKAGE = 0.05
 _TAPER = 0.25  # share of the window; keeps strong slow waves from leaking into the weak bands
 
@@ -34,9 +37,8 @@ class Tangent(nn.Module):
                 f"tangent uses 1 to 40 Hz, and {spec.n_times} samples at {spec.sfreq:g} Hz resolve "
                 "no frequency there. Raise signal.window or signal.sfreq."
             )
-        # The diagonal has most of the signal, and far fewer weights for privacy's noise to reach.
-        self.diagonal = spec.preset == "diagonal"
-        per_band = spec.n_chans if self.diagonal else spec.n_chans * (spec.n_chans + 1) // 2
+        self.off_diagonal = PRESETS[spec.preset]
+        per_band = spec.n_chans * (spec.n_chans + 1) // 2 if self.off_diagonal else spec.n_chans
         n_features = len(self.bands) * per_band
         self.classifier = nn.Linear(n_features, spec.n_outputs)
         # The loss is convex, so a random start would only add noise.
@@ -52,12 +54,12 @@ class Tangent(nn.Module):
         return spd.shrink(torch.stack(powers, dim=1), _SHRINKAGE)
 
     def vectors(self, covariances: Tensor) -> Tensor:
-        """The logarithms' upper triangles, weighted to keep the matrices' norm."""
-        if self.diagonal:
+        """The logarithms' upper triangles."""
+        if not self.off_diagonal:
             return spd.logm(covariances).diagonal(dim1=-2, dim2=-1).flatten(1).float()
         n_chans = covariances.shape[-1]
         rows, columns = torch.triu_indices(n_chans, n_chans, device=covariances.device)
-        weights = torch.where(rows == columns, 1, math.sqrt(2))
+        weights = torch.where(rows == columns, 1, self.off_diagonal)
         return (spd.logm(covariances)[..., rows, columns] * weights).flatten(1).float()
 
     def forward(self, x: Tensor) -> Tensor:
