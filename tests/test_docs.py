@@ -1,10 +1,13 @@
 import re
+import tomllib
 from pathlib import Path
 
 from pydantic import BaseModel
 
+from client.membership.policy import DRAFT, Policy
 from client.site.file import read_site_file
 from sim.studies import load_study
+from study.schema import Privacy
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -24,7 +27,14 @@ def test_the_example_study_loads_and_every_key_is_documented(tmp_path):
     (tmp_path / "study.toml").write_text(example("studies.md", "toml"))
     study, page = load_study(tmp_path / "study.toml", {}), (DOCS / "studies.md").read_text("utf-8")
     keys = [key for name, v in study for key in (dict(v) if isinstance(v, BaseModel) else [name])]
-    assert [key for key in keys if f"`{key}`" not in page] == []
+    assert [key for key in keys if f"`{key}`" not in page.replace("[privacy]", "privacy")] == []
+
+
+def test_every_key_of_privacy_and_policy_is_documented():
+    pages = "".join((DOCS / name).read_text("utf-8") for name in ("privacy.md", "joining.md"))
+    keys = {*Privacy.model_fields, *Policy.model_fields} - {"format"}
+    assert [key for key in keys if f"`{key}`" not in pages] == []
+    assert Policy.model_validate(tomllib.loads(DRAFT)) == Policy()
 
 
 def test_the_example_site_file_loads(tmp_path):
