@@ -33,8 +33,22 @@ def set_weights(model: nn.Module, weights: Weights) -> None:
 
 
 def all_finite(weights: Weights) -> bool:
-    return all(value.isfinite().all() for value in weights.values())
+    return not weights or bool(flattened(weights).isfinite().all())
 
 
 def same_shapes(first: Weights, second: Weights) -> bool:
     return {k: v.shape for k, v in first.items()} == {k: v.shape for k, v in second.items()}
+
+
+def flattened(weights: Weights) -> Tensor:
+    return torch.cat([weights[key].flatten() for key in sorted(weights)])
+
+
+def shaped_like(weights: Weights, flat: Tensor) -> Weights:
+    """The inverse of `flattened`."""
+    keys = sorted(weights)
+    parts = flat.split([weights[key].numel() for key in keys])
+    return {
+        key: part.view(weights[key].shape).to(torch.float32, copy=True)
+        for key, part in zip(keys, parts, strict=True)
+    }

@@ -1,15 +1,17 @@
 """The sum of each window's, or each person's, clipped gradient."""
 
-import warnings
+import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import torch
-from opacus import GradSampleModule
 from torch import Tensor, nn
 from torch.nn import functional
 
-from client.training import Examples, emphasis
+from client.examples import Examples
+from client.privacy.per_example import example_gradients
+from client.training import emphasis
 
 _MAX_BATCH = 32
 _MAX_VALUES = 2**25  # of per-window gradients held at once
@@ -23,20 +25,28 @@ def _batches(model: nn.Module, rows: np.ndarray, examples: Examples) -> Iterator
 
 
 def _losses(model: nn.Module, examples: Examples, rows: np.ndarray) -> Tensor:
-    device = next(model.parameters()).device
-    x, y = (torch.from_numpy(a[rows]).to(device) for a in (examples.inputs, examples.labels))
+    x, y = examples.batch(rows, next(model.parameters()).device)
     return functional.cross_entropy(model(x), y, reduction="none")
 
 
 def _add_clipped(total: Tensor, gradients: Sequence[Tensor], bound: float) -> None:
     """`gradients` has a tensor for each parameter, and each of those a row for each unit."""
-    rows = [gradient.flatten(1) for gradient in gradients]
-    norms = torch.stack([part.norm(dim=1) for part in rows]).norm(dim=0)
+    parts = [torch.linalg.vector_norm(g, dim=tuple(range(1, g.ndim))) for g in gradients]
+    norms = torch.stack(parts).norm(dim=0)
     # To stop on a unit that is not finite would tell that it exists. So it counts as zero.
     if not (sound := norms.isfinite()).all():
-        rows, norms = [part[sound] for part in rows], norms[sound]
+        gradients, norms = [gradient[sound] for gradient in gradients], norms[sound]
     factors = (bound * (1 - 1e-5) / norms).clamp(max=1)  # the margin covers rounding
-    total += torch.cat([factors @ part for part in rows])
+    total += torch.cat([_weighted(factors, gradient).flatten() for gradient in gradients])
+
+
+def _weighted(factors: Tensor, gradient: Tensor) -> Tensor:
+    """Summed in the order that it has in memory, which saves a copy."""
+    order = sorted(range(gradient.ndim), key=lambda dim: -gradient.stride()[dim])
+    stored, at = gradient.permute(order), order.index(0)
+    before, after = stored.shape[:at], stored.shape[at + 1 :]
+    summed = factors @ stored.reshape(math.prod(before), len(factors), math.prod(after))
+    return summed.view(*before, 1, *after).permute(*np.argsort(order).tolist())[0]
 
 
 def _zeros(model: nn.Module) -> Tensor:
@@ -45,14 +55,10 @@ def _zeros(model: nn.Module) -> Tensor:
 
 
 def window_sum(model: nn.Module, examples: Examples, rows: np.ndarray, bound: float) -> Tensor:
-    total, hooked = _zeros(model), GradSampleModule(model, loss_reduction="sum")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Full backward hook is firing")  # inputs need no gradient
-        for batch in _batches(model, rows, examples):
-            _losses(hooked, examples, batch).sum().backward()
-            _add_clipped(total, [p.grad_sample for p in hooked.parameters()], bound)
-            hooked.zero_grad(set_to_none=True)
-    hooked.to_standard_module()
+    total = _zeros(model)
+    for batch in _batches(model, rows, examples):
+        gradients = example_gradients(model, partial(_losses, model, examples, batch))
+        _add_clipped(total, gradients, bound)
     return total
 
 

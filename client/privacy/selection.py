@@ -6,7 +6,7 @@ import numpy as np
 
 from client.alignment import cohort_inputs
 from client.eeg.windows import Windows
-from client.training import Examples
+from client.examples import Examples
 from study.schema import Study
 
 _REFERENCE_EVERY = 4

@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from client.examples import Examples
 from client.privacy.gradients import subject_sum, window_sum
-from client.training import Examples, NotFiniteError
+from client.training import NotFiniteError
 from models.weights import all_finite, live_weights
 from study.privacy.accounting import Mechanism, calibrate
 from study.privacy.stream import Stream

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 import torch
-from opacus import GradSampleModule
 from opacus.validators import ModuleValidator
 from torch.nn.functional import cross_entropy
 
+from client.privacy.per_example import example_gradients
 from models.errors import InputError
 from models.file import SavedModel, load_model, save_model
 from models.registry import MODELS, build_model
@@ -121,13 +121,10 @@ def test_opacus_build_shares_weights_and_gives_true_per_example_gradients(name):
         if isinstance(module, torch.nn.Dropout):
             module.p = 0
     x, y = planted(spec, 3)
-    logits = GradSampleModule(private, loss_reduction="sum")(x)
-    torch.testing.assert_close(logits, plain(x), atol=1e-4, rtol=1e-4)
-    cross_entropy(logits, y, reduction="sum").backward()
+    torch.testing.assert_close(private(x), plain(x), atol=1e-4, rtol=1e-4)
+    found = example_gradients(private, lambda: cross_entropy(private(x), y, reduction="none"))
     plain.zero_grad()
     cross_entropy(plain(x[1:2]), y[1:2]).backward()
-    per_example = dict(private.named_parameters())
+    per_example = dict(zip(dict(private.named_parameters()), found, strict=True))
     for key, parameter in plain.named_parameters():
-        torch.testing.assert_close(
-            per_example[key].grad_sample[1], parameter.grad, atol=1e-4, rtol=1e-3
-        )
+        torch.testing.assert_close(per_example[key][1], parameter.grad, atol=1e-4, rtol=1e-3)

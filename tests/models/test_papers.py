@@ -3,6 +3,7 @@
 import torch
 from torch import nn
 
+from benchmarks.plain import PlainCNN3D
 from models.registry import build_model
 from models.spec import ModelSpec
 
@@ -16,7 +17,7 @@ def paper(name, channels, n_times, classes="ab"):
         n_times=n_times,
         classes=tuple(classes),
     )
-    return build_model(spec).eval()
+    return (PlainCNN3D if name == "cnn3d" else build_model)(spec).eval()
 
 
 def output_shapes(model, x, layers):
@@ -29,6 +30,7 @@ def output_shapes(model, x, layers):
 
 
 def test_cnn3d_table_1():
+    """On the plain form, which test_fast_paths shows to be the same network."""
     model = paper("cnn3d", ("Fz", "Cz", "Pz"), 400)
     layers = [
         layer for block in model.blocks for layer in (block.transition, *block.branches, block)

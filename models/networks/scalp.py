@@ -1,0 +1,96 @@
+"""A 3D convolution over a tiny scalp map and time, computed as one over time alone.
+
+On maps of 4×4 and less, most taps of a 3D kernel meet only padding. So the map is folded into the
+channels, with weights that are a fixed linear function of the kernel. The result is the same.
+Maps are (batch, channels, times, places), stored with the channels last.
+"""
+
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from models.networks import folding, winograd
+
+Size = tuple[int, int, int]  # rows, columns, times
+
+
+class ScalpConv(nn.Conv3d):
+    """From the places `sources` to a map of `side` × `side`."""
+
+    sink: winograd.Sink = None
+
+    def __init__(
+        self,
+        n_inputs: int,
+        width: int,
+        kernel: Size,
+        stride: Size,
+        sources: folding.Places,
+        side: int,
+    ) -> None:
+        super().__init__(n_inputs, width, kernel, stride)
+        self.sources, self.side = sources, side
+        self.time_padding = kernel[2] // 2 if stride[2] == 1 else 0
+
+    def by_winograd(self, x: Tensor) -> bool:
+        # It magnifies rounding, which bfloat16 and a GPU's TF32 cannot afford.
+        exact = x.is_cpu and not torch.is_autocast_enabled("cpu")
+        return exact and self.stride[0] == 1 and self.side == winograd.SIDE
+
+    def _taps(self) -> Tensor:
+        taps = folding.taps(self.sources, self.side, self.kernel_size[0], self.stride[0])
+        return taps.to(self.weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x, bias = x.permute(0, 2, 3, 1), cast(Tensor, self.bias)
+        if self.by_winograd(x):
+            y = winograd.Convolution.apply(x, self.weight, bias, self.sink)
+            return y.permute(0, 3, 1, 2)
+        taps, (width, n_inputs, _, _, delays) = self._taps(), self.weight.shape
+        groups, n_out, n_in, _ = taps.shape
+        folded = taps.flatten(0, 2) @ self.weight.permute(2, 3, 0, 4, 1).flatten(2).flatten(0, 1)
+        folded = folded.view(groups * n_out, n_in, width * delays, n_inputs).transpose(1, 2)
+        folded, bias = folded.reshape(-1, 1, delays, n_in * n_inputs), bias.repeat(self.side**2)
+        if n_inputs == 1:  # windows over time hardly overlap here, and copying them is quicker
+            y = functional.linear(self._windows(x), folded.flatten(1), bias)
+        else:
+            x, folded = (one.permute(0, 3, 1, 2) for one in (x.flatten(2)[:, None], folded))
+            y = functional.conv2d(
+                x, folded, bias, (1, self.stride[2]), (0, self.time_padding), 1, groups
+            )
+            y = y.permute(0, 2, 3, 1)[:, 0]
+        return y.unflatten(2, (-1, width)).permute(0, 3, 1, 2)
+
+    def _windows(self, x: Tensor) -> Tensor:
+        """(batch, times, delays × places × channels)"""
+        if self.time_padding:
+            x = functional.pad(x, (0, 0, 0, 0, self.time_padding, self.time_padding))
+        size = x[0, 0].numel()
+        return (
+            x.flatten(1).unfold(1, self.kernel_size[2] * size, self.stride[2] * size).contiguous()
+        )
+
+    def example_gradients(self, x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the weight and the bias, given the input and the loss's gradient at the output."""
+        x, slope = x.permute(0, 2, 3, 1), slope.permute(0, 2, 3, 1)
+        taps, (batch, times, _, width) = self._taps(), slope.shape
+        of_bias = slope.sum(dim=1).sum(dim=1)
+        (groups, n_out, n_in, _), delays = taps.shape, self.kernel_size[2]
+        x = x.reshape(batch, x.shape[1], groups, -1).transpose(1, 2).flatten(0, 1)
+        x = (
+            functional.pad(x, (0, 0, self.time_padding, self.time_padding))
+            if self.time_padding
+            else x
+        )
+        slope = slope.reshape(batch, times, groups, -1).transpose(1, 2).flatten(0, 1)
+        folded = x.new_empty(delays, len(x), x.shape[2], n_out * width)
+        for delay in range(delays):
+            torch.bmm(x[:, delay :: self.stride[2]][:, :times].mT, slope, out=folded[delay])
+        folded = folded.view(delays, batch, groups, n_in, -1, n_out, width).permute(
+            0, 1, 2, 5, 3, 4, 6
+        )
+        joins = taps.flatten(0, 2).T.expand(delays * batch, -1, -1)
+        kernels = torch.bmm(joins, folded.reshape(delays * batch, joins.shape[2], -1))
+        return winograd.as_kernels(kernels, self.weight), of_bias
