@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from client.eeg.windows import Windows
+from client.eeg.windows import Windows, by_subject
 from models import spd
 from models.networks.tangent import Tangent
 from models.registry import build_model
@@ -72,11 +72,10 @@ def cohort_inputs(
     rows = np.arange(len(windows)) if wanted is None else np.flatnonzero(wanted)
     shape = model_inputs(model, windows.signals[:1], None).shape[1:]
     inputs = np.empty((len(rows), *shape), dtype=np.float32)
-    for subject in np.unique(windows.subjects[rows]):
-        theirs = windows.subjects == subject
-        basis = np.flatnonzero(theirs if reference is None else theirs & reference)
+    bases = by_subject(windows.subjects)
+    for subject, own in by_subject(windows.subjects[rows]).items():
+        basis = bases[subject] if reference is None else bases[subject][reference[bases[subject]]]
         whitener = _whitener(model, _batches(windows.signals, basis)) if aligned else None
-        own = np.flatnonzero(theirs[rows])
         for n, x in enumerate(_batches(windows.signals, rows[own])):
             inputs[own[n * _BATCH :][:_BATCH]] = _inputs(model, x, whitener)
     return inputs

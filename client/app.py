@@ -10,8 +10,9 @@ from flwr.app import Context, Error, Message
 from flwr.clientapp import ClientApp
 from flwr.clientapp.typing import ClientAppCallable, Mod
 
+from client.examples import Examples
 from client.privacy.masker import Masker
-from client.training import Examples, NotFiniteError, make_optimizer, model_with, train_round
+from client.training import NotFiniteError, make_optimizer, model_with, train_round
 from models.weights import get_weights
 from study import messages
 from study.messages import Order, Refusal, RefusedError, Update

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from client.examples import Examples
+from client.machine import precision
 from models.errors import InputError
 from models.registry import build_model
 from models.weights import Weights, all_finite, get_weights, live_weights, set_weights
@@ -23,17 +24,6 @@ class NotFiniteError(InputError):
         super().__init__(
             "Training diverged: a loss, weight or output is not finite. Lower the learning rate."
         )
-
-
-@dataclass(frozen=True)
-class Examples:
-    inputs: np.ndarray
-    labels: np.ndarray
-    subjects: np.ndarray | None = None
-
-    def take(self, rows: np.ndarray) -> "Examples":
-        subjects = None if self.subjects is None else self.subjects[rows]
-        return Examples(self.inputs[rows], self.labels[rows], subjects)
 
 
 def model_with(study: Study, weights: Weights, device: str, *, opacus: bool = False) -> nn.Module:
@@ -68,7 +58,7 @@ def train_round(
     if len(examples.labels) < 2:
         raise InputError("Training needs at least two windows. Lower signal.window or signal.step.")
     device = next(model.parameters()).device
-    inputs, labels = torch.from_numpy(examples.inputs), torch.from_numpy(examples.labels)
+    labels = torch.tensor(examples.labels)
     shares = emphasis(labels) if training.balance_classes else torch.ones(len(labels))
     anchors = [(p, p.detach().clone()) for p in model.parameters()] if proximal_mu else []
     # Batches of even size, because batch norm cannot train on a leftover single window.
@@ -81,8 +71,10 @@ def train_round(
                 group["lr"] = training.learning_rate * factor
             total = torch.zeros((), device=device)
             for batch in torch.randperm(len(labels)).tensor_split(n_batches):
-                logits = model(inputs[batch].to(device))
-                each = functional.cross_entropy(logits, labels[batch].to(device), reduction="none")
+                x, y = examples.batch(batch.numpy(), device)
+                with precision(device, training):
+                    logits = model(x)
+                each = functional.cross_entropy(logits.float(), y, reduction="none")
                 loss = (each * shares[batch].to(device)).mean()
                 drift = sum((now - before).square().sum() for now, before in anchors)
                 optimizer.zero_grad()
@@ -127,6 +119,7 @@ def fine_tune(model: nn.Module, examples: Examples, study: Study, *, seed: int) 
     """Adapt all layers to one subject, as the 3D CNN paper does."""
     training = Training(
         learning_rate=study.adaptation.learning_rate,
+        precision=study.training.precision,
         local_epochs=study.adaptation.epochs,
         decay=1.0,
         batch_size=study.training.batch_size,

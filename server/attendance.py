@@ -1,6 +1,6 @@
 """Asking the sites, on any Flower Grid. Here every site must answer, as in a simulation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar
 
 from flwr.app import Message, RecordDict
@@ -41,12 +41,19 @@ class Attendance:
 
     def ask(self, kind: str, orders: Mapping[str, RecordDict], read: Reader[T]) -> dict[str, T]:
         """The sound answers, by site, in the order of `orders`."""
+        return dict(self.answers(kind, orders, read))
+
+    def answers(
+        self, kind: str, orders: Mapping[str, RecordDict], read: Reader[T]
+    ) -> Iterator[tuple[str, T]]:
+        """The same one by one, so that none need be kept if the Grid answers in order."""
         sent = [Message(content, self.nodes[name], kind) for name, content in orders.items()]
-        replies = {reply.metadata.src_node_id: reply for reply in self.grid.send_and_receive(sent)}
-        answers: dict[str, T] = {}
+        replies, early = iter(self.grid.send_and_receive(sent)), dict[int, Message]()
         for name in orders:
-            answers |= self.opened(name, replies.get(self.nodes[name]), read)
-        return answers
+            while self.nodes[name] not in early and (reply := next(replies, None)):
+                early[reply.metadata.src_node_id] = reply
+            yield from self.opened(name, early.pop(self.nodes[name], None), read).items()
+        next(replies, None)  # lets the Grid finish
 
     def opened(self, name: str, reply: Message | None, read: Reader[T]) -> dict[str, T]:
         """The site's answer under its name, or nothing if it is at fault."""

@@ -1,7 +1,7 @@
 """The rounds of a federation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -39,20 +39,29 @@ def run_rounds(sites: Attendance, *, fold: str, after: Round | None = None) -> I
 
 
 def _run_round(sites: Attendance, order: messages.Order, memory: Weights) -> Round:
-    losses: dict[str, float | None]
-    if order.study.federation.secure_aggregation:
-        mean, names = secure_mean(sites, order)
-        updates, losses = [mean], dict.fromkeys(names)
-    else:
+    losses: dict[str, float | None] = {}
+    summaries: list[messages.Update] = []
+
+    def updates() -> Iterator[messages.Update]:
+        if order.study.federation.secure_aggregation:
+            mean, names = secure_mean(sites, order)
+            losses.update(dict.fromkeys(names))
+            summaries.append(mean)
+            yield mean
+            return
         orders = dict.fromkeys(sites.present(order.round), messages.pack_order(order))
-        sent = sites.ask(messages.TRAIN, orders, partial(messages.unpack_update, order=order))
-        sites.require(len(sent))
-        updates, losses = list(sent.values()), {name: own.loss for name, own in sent.items()}
-    weights, memory = aggregate(order, updates, memory)
+        read = partial(messages.unpack_update, order=order)
+        for name, update in sites.answers(messages.TRAIN, orders, read):
+            losses[name] = update.loss
+            summaries.append(replace(update, weights={}))
+            yield update
+        sites.require(len(losses))
+
+    weights, memory = aggregate(order, updates(), memory)
     if not (all_finite(weights) and all_finite(memory)):
         raise RoundError(f"Round {order.round} diverged. Lower federation.server_learning_rate.")
-    shares = np.array([messages.share_of(update, order.study) for update in updates])
-    loss = float(shares / shares.sum() @ [update.loss or 0 for update in updates])
+    shares = np.array([messages.share_of(update, order.study) for update in summaries])
+    loss = float(shares / shares.sum() @ [update.loss or 0 for update in summaries])
     return Round(
         number=order.round,
         weights=weights,

@@ -93,6 +93,7 @@ def run(
     runtime: Annotated[
         Runtime, typer.Option(help="deployed: real processes and TLS, on loopback.")
     ] = Runtime.inprocess,
+    cluster: Annotated[str | None, option("ADDRESS", "A Dask scheduler to run the folds.")] = None,
     device: Where = Device.auto,
     jobs: Jobs = None,
 ) -> None:
@@ -105,7 +106,9 @@ def run(
 
         loaded = _load(study, context.params)
         out = out or context.obj or default_folder(loaded)
-        _simulate(loaded, out, device=device.value, jobs=jobs, runtime=runtime.value)
+        _simulate(
+            loaded, out, device=device.value, jobs=jobs, runtime=runtime.value, cluster=cluster
+        )
 
 
 @app.command()

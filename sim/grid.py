@@ -1,15 +1,18 @@
-"""A Flower Grid inside one process. The only module that touches Flower's internals."""
+"""A Flower Grid inside one process. The simulation's only use of Flower's internals."""
 
 import copy
 import itertools
 import logging
 from collections.abc import Iterable, Sequence
 
-from flwr.app import Context, Message, RecordDict
+import joblib
+from flwr.app import Context, Message, MessageType, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
+
+from client.machine import reproducible
 
 _RUN_ID = _TASK_ID = _COORDINATOR = 1
 
@@ -21,7 +24,9 @@ def _context(node_id: int) -> Context:
 class InProcessGrid(Grid):
     """Messages are copied both ways, so the two sides share nothing that a network would not."""
 
-    def __init__(self, apps: Sequence[ClientApp]) -> None:
+    def __init__(self, apps: Sequence[ClientApp], pool: joblib.Parallel | None = None) -> None:
+        """With a `pool`, apps answer in its processes, and so can remember nothing."""
+        self._pool = pool
         self._nodes = {n: (app, _context(n)) for n, app in enumerate(apps, _COORDINATOR + 1)}
         self._pending: dict[str, Message] = {}
         self._ids = map(str, itertools.count())
@@ -60,15 +65,22 @@ class InProcessGrid(Grid):
         self._pending |= pushed
         return list(pushed)
 
-    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        replies = []
-        for message_id in message_ids:
-            if message := self._pending.pop(message_id, None):
-                app, context = self._nodes[message.metadata.dst_node_id]
-                replies.append(copy.deepcopy(app(message, context)))
-        return replies
+    def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
+        """Each site trains only when its reply is about to be read, so few are held at once."""
+        asked = [self._pending.pop(key) for key in message_ids if key in self._pending]
+        calls = [(*self._nodes[message.metadata.dst_node_id], message) for message in asked]
+        if self._pool and asked and asked[0].metadata.message_type == MessageType.TRAIN:
+            return self._pool(joblib.delayed(_elsewhere)(*call) for call in calls)
+        return (copy.deepcopy(app(message, context)) for app, context, message in calls)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
-    ) -> list[Message]:
+    ) -> Iterable[Message]:
         return self.pull_messages(self.push_messages(messages))
+
+
+def _elsewhere(app: ClientApp, context: Context, message: Message) -> Message:
+    TaskIdentity.run_id, TaskIdentity.task_id = _RUN_ID, _TASK_ID
+    TaskIdentity.node_id = context.node_id
+    with reproducible():
+        return app(message, context)

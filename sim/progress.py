@@ -48,7 +48,7 @@ class Progress:
     def _read(self) -> tuple[float, list[str]]:
         finished, lines = self._finished, []
         done = float(sum(self._sizes[index] for index in finished))
-        for index in sorted({int(path.name) for path in self.board.iterdir()} - finished):
+        for index in sorted({int(path.name) for path in self.board.glob("[0-9]*")} - finished):
             posts = (self.board / str(index)).read_text("utf-8", "replace").split("\n")[:-1]
             if posts:
                 share, text = posts[-1].split(" ", 1)

@@ -10,14 +10,15 @@ from rich.console import Console
 
 from client.alignment import cohort_inputs
 from client.eeg.windows import Windows
+from client.examples import Examples
 from client.machine import choose_device, reproducible
 from client.privacy.selection import training_examples
-from client.training import Examples
 from models.errors import InputError
 from models.registry import build_model
 from sim.datasets.base import Dataset, Sites, home_sites
 from sim.datasets.registry import dataset_named
 from sim.evaluation.arms import workload
+from sim.evaluation.cluster import run_on_cluster
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold, make_folds
 from sim.evaluation.provenance import require_unseen, trained_model
@@ -41,18 +42,23 @@ def run_study(
     device: str = "auto",
     jobs: int | None = None,
     runtime: str = "inprocess",
+    cluster: str | None = None,
     console: Console | None = None,
 ) -> Json:
     """Returns what it wrote to results.json. The input is checked before anything is written."""
     console = console or Console(quiet=True)
     check_folder(out, study)
-    experiment, dataset, sites = prepare(study, device=device, console=console)
+    if cluster and (runtime != "inprocess" or jobs):
+        raise InputError("--cluster decides where folds run. Leave out --jobs and --runtime.")
+    remote = bool(cluster) and device == "cuda"  # the GPUs are the workers'
+    experiment, dataset, sites = prepare(study, device="cpu" if remote else device, console=console)
+    experiment = replace(experiment, device="cuda") if remote else experiment
     experiment = replace(experiment, runtime=_checked_runtime(runtime, experiment, sites))
     folds = make_folds(study, experiment.simulation, experiment.windows, sites)
     _require_group(study, folds)
     require_unseen(experiment, folds)
     console.print(_announce(experiment, dataset, sites, folds))
-    outcomes = _run_folds(experiment, folds, out, jobs=jobs, console=console)
+    outcomes = _run_folds(experiment, folds, out, jobs=jobs, cluster=cluster, console=console)
     results = build_results(experiment, dataset, sites, folds, outcomes)
     model = None
     if experiment.simulation.protocol == "holdout" and "federated" in outcomes:
@@ -148,7 +154,13 @@ def _announce(experiment: Experiment, dataset: Dataset, sites: Sites, folds: Seq
 
 
 def _run_folds(
-    experiment: Experiment, folds: Sequence[Fold], out: Path, *, jobs: int | None, console: Console
+    experiment: Experiment,
+    folds: Sequence[Fold],
+    out: Path,
+    *,
+    jobs: int | None,
+    cluster: str | None,
+    console: Console,
 ) -> dict[Arm, list[Outcome]]:
     arms: list[Arm] = [arm for arm in get_args(Arm) if arm in experiment.simulation.arms]
     store = FoldStore(out / "folds", experiment)
@@ -161,9 +173,22 @@ def _run_folds(
     labels = [f"{fold.name} {arm}" for fold, arm in todo]
     if todo:
         with Progress(console, labels, [workload(experiment, *t) for t in todo]) as progress:
-            for index, outcome in run_tasks(experiment, todo, jobs=jobs, board=progress.board):
+            light = _without_unused_signals(experiment)
+            finished = (
+                run_on_cluster(light, todo, address=cluster, console=console)
+                if cluster
+                else run_tasks(light, todo, jobs=jobs, board=progress.board)
+            )
+            for index, outcome in finished:
                 fold, arm = todo[index]
                 store.save(fold, arm, outcome)
                 done[fold.name, arm] = outcome
                 progress.finish(index)
     return {arm: [done[fold.name, arm] for fold in folds] for arm in arms}
+
+
+def _without_unused_signals(experiment: Experiment) -> Experiment:
+    """Most protocols read only the aligned inputs, so workers need not be sent the raw windows."""
+    if experiment.simulation.protocol in ("adaptive", "intra") or experiment.runtime == "deployed":
+        return experiment
+    return replace(experiment, windows=replace(experiment.windows, signals=np.empty(0)))

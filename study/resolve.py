@@ -93,7 +93,9 @@ def _private_tables(model: str, unit: object) -> Tables:
     linear, known = model == "tangent", "window" if unit == "window" else "subject"
     recipe = (_PRIVATE_TANGENT if linear else _PRIVATE_NETWORK)[known]
     return {
-        "model": {"preset": "damped" if known == "window" else "diagonal"} if linear else {"norm": "group"},
+        "model": {"preset": "damped" if known == "window" else "diagonal"}
+        if linear
+        else {"norm": "group"},
         "federation": {"weighting": "equal", "rounds": 10 if linear else 20},
         "privacy": {"unit": known, "delta": 1e-5, **recipe},
     }

@@ -100,6 +100,7 @@ class Training(Table):
     batch_size: Annotated[int, Field(ge=2, le=1_000_000)] = 32
     local_epochs: Count = 1
     balance_classes: bool = True
+    precision: Literal["auto", "float32"] = "auto"
 
 
 class Federation(Table):

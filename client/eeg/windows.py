@@ -29,6 +29,13 @@ class Windows:
         return Windows(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
 
 
+def by_subject(subjects: np.ndarray) -> dict[str, np.ndarray]:
+    """Each subject's rows, in order. Comparing all rows with each name would be quadratic."""
+    order = np.argsort(subjects, kind="stable")
+    names, starts = np.unique(subjects[order], return_index=True)
+    return dict(zip(names.tolist(), np.split(order, starts[1:]), strict=False))
+
+
 def concatenate(parts: Sequence[Windows]) -> Windows:
     names = [field.name for field in fields(Windows)]
     return Windows(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})

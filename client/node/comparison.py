@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from client.alignment import cohort_inputs
+from client.examples import Examples
 from client.membership.approvals import Approvals
 from client.membership.home import Home
 from client.membership.terms import shares_scores
 from client.node.holdings import Held, Holdings
-from client.training import Examples, model_with, predict, train_alone
+from client.training import model_with, predict, train_alone
 from models.atomic import move_aside, write_atomically
 from models.errors import InputError
 from models.weights import Weights, all_finite

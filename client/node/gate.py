@@ -6,9 +6,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import torch
 from flwr.app import Array, Context, Error, Message, RecordDict
 
 from client.app import Site, client_app
+from client.machine import explaining_memory
 from client.membership import peers
 from client.membership.approvals import Approvals
 from client.membership.home import Home
@@ -51,7 +53,8 @@ class Gate:
             study = self._study_of(message, bundle_hash)
             about = {"type": message.metadata.message_type, "study": study.hash}
             self._require_consent(study, about["type"])
-            content = self._answer(message, study, about)
+            with explaining_memory():
+                content = self._answer(message, study, about)
             with self._home.audit.lock:
                 self._require_consent(study, about["type"])  # it may have ended meanwhile
                 self._home.audit.append("sent", **about, **_described(content))
@@ -116,6 +119,8 @@ def _code(error: Exception) -> Refusal:
         return error.code
     if isinstance(error, NotFiniteError):
         return Refusal.NOT_FINITE
+    if isinstance(error.__cause__, torch.OutOfMemoryError):
+        return Refusal.FAILED
     return Refusal.STORAGE if isinstance(error, OSError | InputError) else Refusal.FAILED
 
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from client.eeg.windows import Windows
+from client.examples import Examples
 from client.membership.cohort import Cohort, cohort_of, remember
 from client.membership.home import Home
 from client.membership.terms import require_subjects
 from client.privacy.selection import training_examples
 from client.site.cache import files_key, site_data
 from client.site.folder import open_folder
-from client.training import Examples
 from models.errors import InputError
 from study.messages import Refusal, RefusedError
 from study.schema import Study

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 from flwr.app import Message, RecordDict
@@ -121,7 +121,9 @@ class PatientAttendance(Attendance):
             return "working" if name in self._busy else "ready"
         return seat.excuse or "preparing its recordings"
 
-    def ask(self, kind: str, orders: Mapping[str, RecordDict], read: Reader[T]) -> dict[str, T]:
+    def answers(
+        self, kind: str, orders: Mapping[str, RecordDict], read: Reader[T]
+    ) -> Iterator[tuple[str, T]]:
         seats = {name: self._seats[name] for name in orders if name in self._seats}
         sent = [Message(orders[name], seat.node, kind) for name, seat in seats.items()]
         waiting = dict(zip(seats, self.grid.push_messages(sent), strict=True))
@@ -148,7 +150,7 @@ class PatientAttendance(Attendance):
         for name in answers if kind not in protocol.STAGES[:-1] else ():
             seats[name].excuse, seats[name].pause = None, _Seat.pause
         self.call_roll()
-        return {name: answers[name] for name in orders if name in answers and name in self._seats}
+        return ((name, answers[name]) for name in orders if name in answers and name in self._seats)
 
     def fault(self, name: str, reason: str, *, lasting: bool = False) -> None:
         if not (seat := self._seats.get(name)):

@@ -6,11 +6,14 @@ result is always the last round's.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from client.alignment import model_inputs
-from client.training import Examples, fine_tune, model_with, predict
+from client.examples import Examples
+from client.machine import on_device
+from client.training import fine_tune, model_with, predict
 from models.registry import build_model
 from models.weights import Weights
 from server.rounds import Round
@@ -25,6 +28,8 @@ Report = Callable[[float, str], None]  # the share that is done, and what is hap
 
 def _local_site(fold: Fold, home: str) -> str:
     """The site whose own model scores a subject: theirs or, if nobody is left there, the next."""
+    if home in fold.train:
+        return home
     return min((site for site in fold.train if site >= home), default=min(fold.train))
 
 
@@ -33,7 +38,8 @@ def _learners(experiment: Experiment, fold: Fold, arm: Arm) -> list[tuple[list[s
     if arm != "local":
         return [(list(fold.train), np.ones(len(fold.test), dtype=bool))]
     subjects = experiment.windows.subjects[fold.test]
-    scorers = np.array([_local_site(fold, experiment.homes[subject]) for subject in subjects])
+    names, whose = np.unique(subjects, return_inverse=True)
+    scorers = np.array([_local_site(fold, experiment.homes[name]) for name in names])[whose]
     return [([site], scorers == site) for site in fold.train if site in scorers]
 
 
@@ -78,8 +84,15 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
             windows = {site: experiment.windows.take(fold.train[site]) for site in sites}
             rehearse(study, windows, fold.name, device, on_round)
         else:
-            train = {"federated": federate, "pooled": pool, "local": train_together}[arm]
-            train(study, {site: training[site] for site in sites}, fold.name, device, on_round)
+            spread = partial(federate, site_pool=experiment.site_pool)
+            trainers: dict[Arm, Callable] = {
+                "federated": spread,
+                "pooled": pool,
+                "local": train_together,
+            }
+            trainers[arm](
+                study, {site: training[site] for site in sites}, fold.name, device, on_round
+            )
         for split in fold.adaptations:
             rows = np.searchsorted(fold.test, split.test)
             if scored[rows[0]]:
@@ -109,18 +122,24 @@ def _describe(finished: Round, n_rounds: int, alone: list[str]) -> str:
 def _fold_data(
     experiment: Experiment, fold: Fold, arm: Arm
 ) -> tuple[dict[str, Examples], np.ndarray]:
-    """Each site's own copy of its training windows, and the test inputs."""
+    """Each site's training windows, and the test inputs."""
     if experiment.simulation.protocol == "intra":
         [(site, train)] = fold.train.items()
         examples, test_inputs = _calibrated(experiment, Split(train, fold.test))
         return {site: examples}, test_inputs
-    inputs, labels = experiment.inputs, experiment.windows.labels
+    windows = experiment.windows
+    rows, examples = (
+        np.arange(len(windows)),
+        Examples(experiment.inputs, windows.labels, windows.subjects),
+    )
     if experiment.private and arm != "local":  # a model that stays at its site needs no noise
         rows, examples = experiment.private
-        training = {site: examples.take(np.isin(rows, own)) for site, own in fold.train.items()}
-    else:
-        training = {site: Examples(inputs[own], labels[own]) for site, own in fold.train.items()}
-    return training, inputs[fold.test]
+    examples, places = on_device(examples, experiment.device), np.full(len(windows), -1)
+    places[rows] = np.arange(len(rows))
+    training = {
+        site: examples.take(places[own][places[own] >= 0]) for site, own in fold.train.items()
+    }
+    return training, experiment.inputs[fold.test]
 
 
 def _calibrated(experiment: Experiment, split: Split) -> tuple[Examples, np.ndarray]:

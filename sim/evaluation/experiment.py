@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 
+import joblib
 import numpy as np
 
 from client.eeg.windows import Windows
-from client.training import Examples
+from client.examples import Examples
 from models.weights import Weights
 from study.schema import Simulation, Study
 
@@ -22,6 +23,7 @@ class Experiment:
     homes: dict[str, str]
     device: str
     runtime: str = "inprocess"
+    site_pool: joblib.Parallel | None = None  # processes in which the sites train side by side
 
 
 @dataclass(frozen=True, kw_only=True)

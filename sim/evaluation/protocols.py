@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from client.eeg.windows import Windows
+from client.eeg.windows import Windows, by_subject
 from models.errors import InputError, suggest
 from sim.datasets.base import Sites, home_sites
 from sim.evaluation.sites import deal, subject_classes
@@ -33,7 +33,8 @@ class Fold:
 
 def make_folds(study: Study, simulation: Simulation, windows: Windows, sites: Sites) -> list[Fold]:
     folds = []
-    members = {site: np.flatnonzero(np.isin(windows.subjects, who)) for site, who in sites.items()}
+    rows = by_subject(windows.subjects)
+    members = {site: np.sort(np.concatenate([rows[s] for s in who])) for site, who in sites.items()}
     for name, group in _test_groups(study, simulation, windows, sites).items():
         tested = np.isin(windows.subjects, group)
         if simulation.protocol == "intra":

@@ -1,12 +1,12 @@
 """The ways to train on sites' data: through Flower, or in one place."""
 
 from collections.abc import Callable
-from dataclasses import fields
 
-import numpy as np
+import joblib
 
 from client.app import Site, client_app
-from client.training import Examples, train_alone
+from client.examples import Examples, joined
+from client.training import train_alone
 from server.app import server_app
 from server.rounds import Round
 from sim.grid import InProcessGrid
@@ -17,7 +17,12 @@ OnRound = Callable[[Round], None]
 
 
 def federate(
-    study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
+    study: Study,
+    sites: dict[str, Examples],
+    fold: str,
+    device: str,
+    on_round: OnRound,
+    site_pool: joblib.Parallel | None = None,
 ) -> None:
     keys = {name: new_key() for name in sites if study.federation.secure_aggregation}
     peers = {public_pem(key) for key in keys.values()}
@@ -32,13 +37,12 @@ def federate(
             peers=lambda: peers,
         )
 
-    grid = InProcessGrid([client_app(virtual_site(*item)) for item in sites.items()])
+    grid = InProcessGrid([client_app(virtual_site(*item)) for item in sites.items()], site_pool)
     grid.serve(server_app(study, fold=fold, on_round=on_round))
 
 
 def _together(sites: dict[str, Examples]) -> tuple[str, Examples]:
-    parts = [[getattr(own, field.name) for own in sites.values()] for field in fields(Examples)]
-    return "+".join(sites), Examples(*(np.concatenate(p) for p in parts if p[0] is not None))
+    return "+".join(sites), joined(list(sites.values()))
 
 
 def pool(

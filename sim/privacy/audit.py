@@ -20,15 +20,16 @@ from rich.table import Table
 from scipy import optimize, stats
 from sklearn.metrics import roc_auc_score
 
+from client.examples import Examples
 from client.machine import reproducible
 from client.privacy.selection import window_roles
-from client.training import Examples, model_with
+from client.training import model_with
 from models.atomic import write_atomically
 from server.report.wording import Json
 from server.rounds import Round
 from sim.evaluation.experiment import Experiment
 from sim.evaluation.trainers import federate
-from sim.evaluation.workers import pool_of
+from sim.evaluation.workers import count_jobs, pool_of
 from sim.run import prepare
 from study.initial import initial_weights
 from study.privacy.accounting import rounded_up, spent
@@ -90,7 +91,7 @@ def _attack(experiment: Experiment, unit: Unit, trials: int, jobs: int | None) -
     members = np.concatenate([halves, ~halves, coins.random((trials, len(names))) < 0.5])
     homes = np.array([experiment.homes[subject] for subject in windows.subjects[rows]])
     fits = dict(
-        pool_of(len(members), jobs, experiment.device)(
+        pool_of(min(len(members), count_jobs(jobs, experiment.device)))(
             joblib.delayed(_fit)(study, examples, homes, own[unit_of], n, experiment.device)
             for n, own in enumerate(members)
         )
@@ -129,8 +130,8 @@ def _fit(
             federate(study, sites, fold, device, last.append)
         model = model_with(study, last[0].weights, device).eval()
         with torch.no_grad():
-            batches = torch.from_numpy(np.array(examples.inputs)).split(64)
-            logits = torch.cat([model(x.to(device)) for x in batches]).cpu()
+            batches = np.array_split(np.arange(len(examples)), len(examples) // 64 + 1)
+            logits = torch.cat([model(examples.batch(rows, device)[0]) for rows in batches]).cpu()
     labels = torch.tensor(examples.labels)[:, None]
     others = logits.scatter(1, labels, -math.inf).logsumexp(dim=1)
     return trial, (logits.gather(1, labels)[:, 0] - others).numpy()

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from models.weights import Weights
+from models.weights import Weights, flattened, shaped_like
 from study.messages import Order, Refusal, RefusedError, Update
 from study.privacy.stream import KEY_BYTES, Stream
 
@@ -56,8 +56,8 @@ def vector_size(weights: Weights) -> int:
 
 def encode(update: Update, share: int, group: int) -> np.ndarray:
     """Refuses a value so large that the group's sum could overflow. Nothing is clipped."""
-    parts = [update.weights[key].double().flatten().numpy() for key in sorted(update.weights)]
-    scaled = np.rint(np.concatenate([*parts, [1, update.loss or 0, 0]]) * share * _SCALE)
+    values = np.append(flattened(update.weights).double().numpy(), [1, update.loss or 0, 0])
+    scaled = np.rint(values * share * _SCALE)
     if not np.abs(scaled).max() < 2**62 / group:
         raise RefusedError(Refusal.OVERFLOW, "A weight is too large to be masked.")
     return scaled.astype(np.int64).view(np.uint64)
@@ -69,12 +69,8 @@ def decode(total: np.ndarray, order: Order) -> Update:
     shares, loss, zero = values[-_EXTRAS:]
     if zero or shares < 1:
         raise ValueError("the masks did not cancel")
-    keys = sorted(order.weights)
-    parts = torch.tensor(values[:-_EXTRAS] / shares).split([order.weights[k].numel() for k in keys])
     return Update(
-        weights={
-            k: p.view(order.weights[k].shape).float() for k, p in zip(keys, parts, strict=True)
-        },
+        weights=shaped_like(order.weights, torch.tensor(values[:-_EXTRAS] / shares)),
         n_windows=int(shares),
         loss=None if order.study.privacy else float(loss / shares),
     )

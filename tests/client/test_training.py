@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from client.training import Examples, NotFiniteError, make_optimizer, predict, train_round
+from client.examples import Examples
+from client.training import NotFiniteError, make_optimizer, predict, train_round
 from models.registry import build_model
 from study.schema import Training
 

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from client.app import Site, answer
+from client.examples import Examples
 from client.privacy import gradients, training
 from client.privacy.selection import training_examples, window_roles
-from client.training import Examples, model_with
+from client.training import model_with
 from models.errors import InputError
 from models.file import load_model
 from models.registry import MODELS
@@ -184,7 +185,7 @@ def test_the_clipped_sum_is_that_of_plain_gradients_one_by_one(private, windows,
         start_of(study),
         0,
     )
-    for x, y in zip(torch.tensor(examples.inputs), torch.tensor(examples.labels), strict=True):
+    for x, y in zip(*examples.batch(np.arange(5), "cpu"), strict=True):
         loss = torch.nn.functional.cross_entropy(model(x[None]), y[None])
         own = torch.cat([g.flatten() for g in torch.autograd.grad(loss, list(model.parameters()))])
         expected = expected + own * min(1, 1.5 / own.norm())

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from client.app import Site, answer, client_app
-from client.training import Examples
+from client.examples import Examples
 from models.registry import MODELS, build_model
 from models.weights import get_weights, set_weights
 from server.app import server_app
@@ -44,7 +44,7 @@ def site(name, n=16, scale=1.0):
 def federate(study, sites, tamper=lambda replies: replies):
     class Grid(InProcessGrid):
         def pull_messages(self, message_ids):
-            replies = super().pull_messages(message_ids)
+            replies = list(super().pull_messages(message_ids))
             return tamper(replies) if replies[0].metadata.message_type == "train" else replies
 
     rounds = []

@@ -1,0 +1,36 @@
+"""Timing on a machine whose speed drifts."""
+
+import subprocess
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from statistics import median
+from typing import Any
+
+import psutil
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def race(rivals: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """Median seconds. The rivals take turns, and the first two turns only warm up."""
+    turns = [{name: seconds(work) for name, work in rivals.items()} for _ in range(repeats + 2)]
+    return {name: median(turn[name] for turn in turns[2:]) for name in rivals}
+
+
+def whole_process(command: Sequence[str], **options: Any) -> dict[str, float]:
+    """From start to end, with the peak memory of it and its children. Shared pages count once."""
+    start, peak = time.perf_counter(), 0
+    with psutil.Popen(command, stdout=subprocess.DEVNULL, **options) as process:
+        while True:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(one.memory_full_info().pss for one in family))
+            with suppress(psutil.TimeoutExpired):
+                if status := process.wait(2 if time.perf_counter() - start > 30 else 0.5):
+                    raise subprocess.CalledProcessError(status, command)
+                return {"seconds": time.perf_counter() - start, "peak_gb": peak / 1e9}
