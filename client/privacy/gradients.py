@@ -31,7 +31,7 @@ def _losses(model: nn.Module, examples: Examples, rows: np.ndarray) -> Tensor:
 
 def _add_clipped(total: Tensor, gradients: Sequence[Tensor], bound: float) -> None:
     """`gradients` has a tensor for each parameter, and each of those a row for each unit."""
-    parts = [torch.linalg.vector_norm(g, dim=tuple(range(1, g.ndim))) for g in gradients]
+    parts = [_stored(gradient)[0].norm(dim=2).norm(dim=0) for gradient in gradients]
     norms = torch.stack(parts).norm(dim=0)
     # To stop on a unit that is not finite would tell that it exists. So it counts as zero.
     if not (sound := norms.isfinite()).all():
@@ -40,13 +40,18 @@ def _add_clipped(total: Tensor, gradients: Sequence[Tensor], bound: float) -> No
     total += torch.cat([_weighted(factors, gradient).flatten() for gradient in gradients])
 
 
-def _weighted(factors: Tensor, gradient: Tensor) -> Tensor:
-    """Summed in the order that it has in memory, which saves a copy."""
+def _stored(gradient: Tensor) -> tuple[Tensor, list[int]]:
+    """As (anything, units, anything) in the order that it has in memory, which saves a copy."""
     order = sorted(range(gradient.ndim), key=lambda dim: -gradient.stride()[dim])
-    stored, at = gradient.permute(order), order.index(0)
-    before, after = stored.shape[:at], stored.shape[at + 1 :]
-    summed = factors @ stored.reshape(math.prod(before), len(factors), math.prod(after))
-    return summed.view(*before, 1, *after).permute(*np.argsort(order).tolist())[0]
+    shape, at = [gradient.shape[dim] for dim in order], order.index(0)
+    sizes = math.prod(shape[:at]), len(gradient), math.prod(shape[at + 1 :])
+    return gradient.permute(order).reshape(sizes), order
+
+
+def _weighted(factors: Tensor, gradient: Tensor) -> Tensor:
+    stored, order = _stored(gradient)
+    summed = (factors @ stored).view([gradient.shape[dim] if dim else 1 for dim in order])
+    return summed.permute(*np.argsort(order).tolist())
 
 
 def _zeros(model: nn.Module) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from models.errors import InputError
 from models.networks.scalp import ScalpConv
-from models.networks.scalp_norm import ScalpNorm
+from models.networks.scalp_norm import ScalpGroupNorm
 
 
 def _scalp(layer: ScalpConv, inputs: list[Tensor], slope: Tensor) -> dict[Tensor, Tensor]:
@@ -35,7 +35,7 @@ def example_gradients(model: nn.Module, losses: Callable[[], Tensor]) -> list[Te
         for layer in model.modules():
             if type(layer) in _FORMULAS:
                 stack.enter_context(layer.register_forward_hook(record))
-            if isinstance(layer, ScalpConv | ScalpNorm):
+            if isinstance(layer, ScalpConv | ScalpGroupNorm):
                 layer.sink = found
                 stack.callback(setattr, layer, "sink", None)
         loss = losses().sum()

@@ -7,7 +7,7 @@ from models.montage import GRID, grid_cells
 from models.networks.folding import square
 from models.networks.layers import norm_layer, require_samples
 from models.networks.scalp import ScalpConv, Size
-from models.networks.scalp_norm import ScalpNorm
+from models.networks.scalp_norm import ScalpBatchNorm, ScalpGroupNorm
 from models.spec import ModelSpec, Norm
 
 # Filters, kernel and stride of each block's transition layer.
@@ -19,7 +19,7 @@ _MIN_SAMPLES = 29  # leaves one time step after the third block
 
 def _normed(conv: ScalpConv, norm: Norm) -> tuple[nn.Module, ...]:
     width = conv.out_channels
-    return conv, nn.BatchNorm2d(width) if norm == "batch" else ScalpNorm(4, width), nn.ReLU(True)
+    return conv, ScalpBatchNorm(width) if norm == "batch" else ScalpGroupNorm(4, width)
 
 
 class Block(nn.Module):
@@ -36,7 +36,8 @@ class Block(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.transition(x)
-        return torch.cat([branch(x) for branch in self.branches], dim=1)
+        outputs = [branch(x).permute(0, 2, 3, 1) for branch in self.branches]
+        return torch.cat(outputs, dim=3).permute(0, 3, 1, 2)
 
 
 class CNN3D(nn.Module):
@@ -68,4 +69,4 @@ class CNN3D(nn.Module):
         self.classifier = nn.Linear(32, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.classifier(self.dense(self.blocks(x.mT.contiguous()[:, None])))
+        return self.classifier(self.dense(self.blocks(x.mT[:, None])))

@@ -29,3 +29,13 @@ def taps(sources: Places, side: int, size: int, stride: int) -> Tensor:
         joined = (offsets[:, :, None] == np.array(list(np.ndindex(size, size)))).all(axis=-1)[None]
     with torch.inference_mode(False):
         return torch.tensor(joined, dtype=torch.float32, device="cpu")
+
+
+@cache
+def reaches(sources: Places, side: int, size: int, stride: int) -> tuple[Tensor, Tensor]:
+    """The few sources that each place reads, and their taps. Unused slots have no tap."""
+    [joined] = taps(sources, side, size, stride)
+    read = joined.any(dim=2)
+    with torch.inference_mode(False):
+        chosen = read.argsort(dim=1, descending=True, stable=True)[:, : int(read.sum(dim=1).max())]
+        return chosen.flatten(), joined.take_along_dim(chosen[:, :, None], dim=1)

@@ -2,7 +2,7 @@
 
 On maps of 4×4 and less, most taps of a 3D kernel meet only padding. So the map is folded into the
 channels, with weights that are a fixed linear function of the kernel. The result is the same.
-Maps are (batch, channels, times, places), stored with the channels last.
+Maps are (batch, channels, times, places), whatever their order in memory.
 """
 
 from typing import cast
@@ -44,33 +44,35 @@ class ScalpConv(nn.Conv3d):
         return taps.to(self.weight)
 
     def forward(self, x: Tensor) -> Tensor:
-        x, bias = x.permute(0, 2, 3, 1), cast(Tensor, self.bias)
+        bias = cast(Tensor, self.bias)
         if self.by_winograd(x):
+            x = x.permute(winograd.TIME_MAJOR).contiguous()
             y = winograd.Convolution.apply(x, self.weight, bias, self.sink)
-            return y.permute(0, 3, 1, 2)
+            return y.permute(winograd.BATCH_MAJOR)
+        if self.in_channels == 1 and not self.time_padding:
+            return self._from_electrodes(x[:, 0], bias)
+        x = x.permute(0, 2, 3, 1)
         taps, (width, n_inputs, _, _, delays) = self._taps(), self.weight.shape
         groups, n_out, n_in, _ = taps.shape
         folded = taps.flatten(0, 2) @ self.weight.permute(2, 3, 0, 4, 1).flatten(2).flatten(0, 1)
         folded = folded.view(groups * n_out, n_in, width * delays, n_inputs).transpose(1, 2)
         folded, bias = folded.reshape(-1, 1, delays, n_in * n_inputs), bias.repeat(self.side**2)
-        if n_inputs == 1:  # windows over time hardly overlap here, and copying them is quicker
-            y = functional.linear(self._windows(x), folded.flatten(1), bias)
-        else:
-            x, folded = (one.permute(0, 3, 1, 2) for one in (x.flatten(2)[:, None], folded))
-            y = functional.conv2d(
-                x, folded, bias, (1, self.stride[2]), (0, self.time_padding), 1, groups
-            )
-            y = y.permute(0, 2, 3, 1)[:, 0]
-        return y.unflatten(2, (-1, width)).permute(0, 3, 1, 2)
-
-    def _windows(self, x: Tensor) -> Tensor:
-        """(batch, times, delays × places × channels)"""
-        if self.time_padding:
-            x = functional.pad(x, (0, 0, 0, 0, self.time_padding, self.time_padding))
-        size = x[0, 0].numel()
-        return (
-            x.flatten(1).unfold(1, self.kernel_size[2] * size, self.stride[2] * size).contiguous()
+        x, folded = (one.permute(0, 3, 1, 2) for one in (x.flatten(2)[:, None], folded))
+        y = functional.conv2d(
+            x, folded, bias, (1, self.stride[2]), (0, self.time_padding), 1, groups
         )
+        return y.permute(0, 2, 3, 1)[:, 0].unflatten(2, (-1, width)).permute(0, 3, 1, 2)
+
+    def _from_electrodes(self, x: Tensor, bias: Tensor) -> Tensor:
+        """Most of the grid is empty, so each place multiplies only the electrodes under it."""
+        chosen, taps = folding.reaches(self.sources, self.side, self.kernel_size[0], self.stride[0])
+        weights = taps.to(self.weight) @ self.weight.flatten(1, 3).permute(1, 2, 0).flatten(1)
+        windows = x.unfold(1, self.kernel_size[2], self.stride[2]).permute(2, 3, 1, 0).contiguous()
+        under = windows.index_select(0, chosen.to(x.device)).view(
+            len(taps), -1, windows[0, 0].numel()
+        )
+        y = bias.baddbmm(under.mT, weights.view(len(taps), -1, len(bias)))
+        return y.unflatten(1, windows.shape[2:]).permute(winograd.BATCH_MAJOR)
 
     def example_gradients(self, x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         """Of the weight and the bias, given the input and the loss's gradient at the output."""

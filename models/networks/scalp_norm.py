@@ -1,64 +1,59 @@
-"""Group norm for the 3D CNN's maps, whose backward pass has each example's gradient anyway."""
+"""A norm and then a ReLU, on maps in the order that the 3D CNN keeps them in on the CPU."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from models.networks.winograd import Sink
+from models.networks.winograd import BATCH_MAJOR, TIME_MAJOR, Sink
+
+
+class ScalpBatchNorm(nn.BatchNorm1d):
+    def forward(self, x: Tensor) -> Tensor:
+        there, back = (
+            (TIME_MAJOR, BATCH_MAJOR) if x.stride(3) > x.stride(0) else ((0, 2, 3, 1), (0, 3, 1, 2))
+        )
+        x = x.permute(there)
+        return super().forward(x.reshape(-1, self.num_features)).relu_().view(x.shape).permute(back)
 
 
 class _Normalised(torch.autograd.Function):
-    """It works on (batch, times, places × channels), since short rows are slow."""
+    """On (places × times, batch, channels). Its backward pass has each example's gradient."""
 
     @staticmethod
-    def forward(context: Any, maps: Tensor, layer: "ScalpNorm") -> Tensor:
-        x = maps.permute(0, 2, 3, 1).flatten(2)
-        mean = layer.group_mean(layer.channel_sums(x), x)
-        centred = x - layer.spread(mean, x)
-        variance = layer.group_mean(layer.channel_sums(centred.square()), x)
-        context.layer, context.sink, context.scale = (
-            layer,
-            layer.sink,
-            (variance + layer.eps).rsqrt(),
-        )
-        context.save_for_backward(centred)
-        gain, bias = (
-            layer.spread(part, x) for part in (layer.weight * context.scale, layer.bias[None])
-        )
-        y = torch.empty_like(maps, memory_format=torch.channels_last)
-        torch.addcmul(bias, centred, gain, out=y.permute(0, 2, 3, 1).view(x.shape))
-        return y
+    def forward(
+        context: Any, x: Tensor, weight: Tensor, bias: Tensor, layer: "ScalpGroupNorm"
+    ) -> Tensor:
+        centred = x - layer.group_mean(x.sum(dim=0) / len(x))
+        scale = (layer.group_mean(centred.square().sum(dim=0) / len(x)) + layer.eps).rsqrt()
+        context.save_for_backward(centred, scale)
+        context.layer, context.sink = layer, layer.sink
+        return torch.addcmul(bias.repeat(len(scale), 1), centred, weight * scale)
 
     @staticmethod
-    def backward(context: Any, slope: Tensor) -> tuple[Tensor, None]:
-        layer, scale, [centred] = context.layer, context.scale, context.saved_tensors
-        slope = slope.permute(0, 2, 3, 1).flatten(2)
-        of_bias = layer.channel_sums(slope)
-        of_weight = layer.channel_sums(slope * centred) * scale
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
+        layer, (centred, scale) = context.layer, context.saved_tensors
+        of_weight, of_bias = (centred * slope).sum(dim=0) * scale, slope.sum(dim=0)
+        shift = -scale * layer.group_mean(layer.weight * of_bias / len(slope))
+        tilt = -scale * scale * layer.group_mean(layer.weight * of_weight / len(slope))
+        of_input = torch.addcmul(shift, centred, tilt).addcmul_(slope, layer.weight * scale)
+        if context.sink is None:
+            return of_input, of_weight.sum(dim=0), of_bias.sum(dim=0), None
         context.sink.update({layer.weight: of_weight, layer.bias: of_bias})
-        shift = -scale * layer.group_mean(layer.weight * of_bias, slope)
-        tilt = -scale * scale * layer.group_mean(layer.weight * of_weight, slope)
-        shift, tilt, gain = (
-            layer.spread(part, slope) for part in (shift, tilt, layer.weight * scale)
-        )
-        of_input = torch.addcmul(shift, centred, tilt).addcmul_(slope, gain)
-        return of_input.unflatten(2, (-1, layer.num_channels)).permute(0, 3, 1, 2), None
+        return of_input, None, None, None
 
 
-class ScalpNorm(nn.GroupNorm):
+class ScalpGroupNorm(nn.GroupNorm):
     sink: Sink = None
 
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(x) if self.sink is None else _Normalised.apply(x, self)
+        if self.sink is None and not x.is_cpu:
+            return super().forward(x).relu_()
+        x = x.permute(TIME_MAJOR).contiguous().to(self.weight.dtype)
+        y = _Normalised.apply(x.flatten(0, 1), self.weight, self.bias, self).relu_()
+        return y.view(x.shape).permute(BATCH_MAJOR)
 
-    def channel_sums(self, x: Tensor) -> Tensor:
-        return x.sum(dim=1).view(len(x), -1, self.num_channels).sum(dim=1)
-
-    def group_mean(self, sums: Tensor, x: Tensor) -> Tensor:
-        totals = sums.view(len(x), self.num_groups, -1).sum(dim=2)
-        means = totals * (self.num_groups / x[0].numel())
+    def group_mean(self, by_channel: Tensor) -> Tensor:
+        means = by_channel.view(len(by_channel), self.num_groups, -1).mean(dim=2)
         return means.repeat_interleave(self.num_channels // self.num_groups, dim=1)
-
-    def spread(self, by_channel: Tensor, x: Tensor) -> Tensor:
-        return by_channel.repeat(1, x.shape[2] // self.num_channels)[:, None]

@@ -1,11 +1,11 @@
 """The 3D CNN's costliest layers on the CPU, by Winograd's method over the 4×4 map.
 
 Map and kernel multiply as polynomials, by their values at a few points: 36 products in place of
-144. Time is convolved directly, by one matrix product per delay. Maps here are (batch, times,
-places, channels), and a few examples are worked on at once, to stay in the processor's cache.
+144. Time is convolved directly, by one matrix product per delay. Maps here are
+(places, times, batch, channels), so that a delay is the same memory from a later start.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -16,11 +16,14 @@ from torch import Tensor
 
 from models.networks.folding import square
 
-SIDE = 4
-_POINTS = (0, 1, -1, 2, -0.5)  # with infinity, those that lose least in single precision
-_CACHED_TIMES = 800
 # A layer that is given one puts each example's gradients there, by parameter, and sums none.
 Sink = dict[Tensor, Tensor] | None
+SIDE = 4
+TIME_MAJOR = (3, 2, 0, 1)  # from (batch, channels, times, places)
+BATCH_MAJOR = (2, 3, 1, 0)  # and back
+
+_POINTS = (0, 1, -1, 2, -0.5)  # with infinity, those that lose least in single precision
+_CACHED_ROWS = 1600  # times × batch; so many are worked on at once, to stay in the cache
 
 
 @dataclass(frozen=True)
@@ -47,79 +50,81 @@ def _transforms(size: int, dtype: torch.dtype) -> Transforms:
     return Transforms(*(torch.tensor(np.ascontiguousarray(a), dtype=dtype) for a in arrays))
 
 
-def _pieces(*maps: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    size = max(_CACHED_TIMES // maps[0].shape[1], 1)
-    return zip(*(one.split(size) for one in maps), strict=True)
+def _stretches(maps: Tensor) -> list[slice]:
+    times, size = maps.shape[1], max(_CACHED_ROWS // maps.shape[2], 16)
+    return [slice(start, min(start + size, times)) for start in range(0, times, size)]
 
 
-def _at_points(transform: Tensor, maps: Tensor, delays: int) -> Tensor:
-    """(delays, points, rows, channels). The examples lie end to end with zeros between them, so
-    each delay is the same memory from a later start."""
-    count, times, places, width = maps.shape
-    padded = maps.new_zeros(places, count, times + delays - 1, width)
-    padded[:, :, delays // 2 : delays // 2 + times] = maps.permute(2, 0, 1, 3)
-    points, size = len(transform), padded[0].numel()
-    values = maps.new_empty(points * size + delays * width)
-    values[points * size :] = 0
-    torch.mm(transform, padded.view(places, size), out=values[: points * size].view(points, size))
-    return values.as_strided((delays, points, size // width, width), (width, size, width, 1))
+def _at_points(transform: Tensor, maps: Tensor, stretch: slice, delays: int) -> Sequence[Tensor]:
+    """For each delay, (points, times × batch, channels)."""
+    _, times, batch, width = maps.shape
+    first, last = stretch.start - delays // 2, stretch.stop + delays // 2
+    values = maps.new_empty(len(transform), last - first, batch, width)
+    inside = slice(max(-first, 0), min(last, times) - first)
+    values[:, : inside.start], values[:, inside.stop :] = 0, 0
+    torch.mm(transform, maps[:, max(first, 0) : last].flatten(1), out=values[:, inside].flatten(1))
+    shape = delays, len(transform), (stretch.stop - stretch.start) * batch, width
+    return values.as_strided(shape, (batch * width, values.stride(0), width, 1)).unbind()
 
 
-def _convolved(values: Tensor, weights: Tensor, transform: Tensor, like: Tensor) -> Tensor:
+def _convolve(values: Sequence[Tensor], weights: Tensor, transform: Tensor, out: Tensor) -> None:
     sums = torch.bmm(values[0], weights[0])
     for delay in range(1, len(weights)):
         sums.baddbmm_(values[delay], weights[delay])
-    count, times, places, width = like.shape
-    maps = (transform.T @ sums.flatten(1)).view(places, count, -1, width)
-    return maps[:, :, :times].permute(1, 2, 0, 3)
+    torch.mm(transform.T, sums.flatten(1), out=out.flatten(1))
 
 
 class Convolution(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: Tensor, weight: Tensor, bias: Tensor, sink: Sink) -> Tensor:
         to, delays = _transforms(weight.shape[2], x.dtype), weight.shape[4]
-        weights = torch.einsum("pt,dctk->kpcd", to.kernel, weight.flatten(2, 3)).contiguous()
-        context.save_for_backward(x, weights)
-        context.sink, context.parameters = sink, (weight, bias)
-        y = x.new_empty(*x.shape[:3], len(bias))
-        for source, target in _pieces(x, y):
-            values = _at_points(to.inputs, source, delays)
-            torch.add(_convolved(values, weights, to.outputs, target), bias, out=target)
+        weights = to.kernel @ weight.flatten(2, 3).permute(3, 2, 1, 0).flatten(2)
+        weights = weights.unflatten(2, (-1, len(bias)))
+        y, kept = x.new_empty(*x.shape[:3], len(bias)), []
+        for stretch in _stretches(x):
+            kept.append(_at_points(to.inputs, x, stretch, delays))
+            _convolve(kept[-1], weights, to.outputs, y[:, stretch])
+            y[:, stretch].flatten(2).add_(bias.repeat(x.shape[2]))
+        context.kept = to, weights, kept, sink, weight, bias
         return y
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
-        (x, weights), (weight, bias) = context.saved_tensors, context.parameters
-        to, delays = _transforms(weight.shape[2], x.dtype), len(weights)
-        of_input, of_weights = x.new_empty(x.shape), torch.zeros_like(weights)
-        backwards, apart = weights.flip(0).mT.contiguous(), []
-        for source, given, target in _pieces(x, slope, of_input):
-            slopes = _at_points(to.outputs, given, delays)
-            target.copy_(_convolved(slopes, backwards, to.inputs, target))
-            values = _at_points(to.inputs, source, delays)
-            if context.sink is None:
-                for delayed, total in zip(values, of_weights, strict=True):
-                    total.baddbmm_(delayed.mT, slopes[delays // 2])
-            else:
-                apart.append(_by_example(values, slopes, to.kernel, len(source)))
-        of_bias = slope.sum(dim=1).sum(dim=1)
-        if context.sink is None:
-            of_weight = torch.einsum("pt,kpcd->dctk", to.kernel, of_weights).reshape(weight.shape)
-            return of_input, of_weight, of_bias.sum(dim=0), None
-        context.sink.update({weight: as_kernels(torch.cat(apart, dim=1), weight), bias: of_bias})
+        to, weights, kept, sink, weight, bias = context.kept
+        slope, (delays, points, n_inputs, width) = slope.contiguous(), weights.shape
+        apart = 1 if sink is None else slope.shape[2]
+        of_input = slope.new_empty(*slope.shape[:3], n_inputs)
+        sums = slope.new_empty(delays, points * apart, n_inputs, width)
+        backwards = weights.flip(0).mT.contiguous()
+        for stretch, values in zip(_stretches(slope), kept, strict=True):
+            slopes = _at_points(to.outputs, slope, stretch, delays)
+            _convolve(slopes, backwards, to.inputs, of_input[:, stretch])
+            given = slopes[delays // 2]
+            if sink is not None:
+                values, given = _by_example(values, given, apart)
+            for delayed, total in zip(values, sums, strict=True):
+                total.baddbmm_(delayed.mT, given, beta=min(stretch.start, 1))
+        kernels = (to.kernel.T @ sums.view(delays, points, -1)).unflatten(2, (apart, -1))
+        of_weight = as_kernels(kernels.transpose(1, 2), weight)
+        of_bias = slope.flatten(0, 1).sum(dim=0)
+        if sink is None:
+            return of_input, of_weight[0], of_bias.sum(dim=0), None
+        sink.update({weight: of_weight, bias: of_bias})
         return of_input, None, None, None
 
 
-def _by_example(values: Tensor, slopes: Tensor, transform: Tensor, count: int) -> Tensor:
-    delays, points, rows, _ = values.shape
-    # Without the rows between examples, or one that is not finite would spoil its neighbour.
-    values, slopes = (
-        both.view(delays, points * count, rows // count, -1)[:, :, : rows // count - delays + 1]
-        for both in (values, slopes)
+def _by_example(
+    values: Sequence[Tensor], slopes: Tensor, batch: int
+) -> tuple[list[Tensor], Tensor]:
+    """Copies in which each example counts as a point of its own."""
+    points, rows, width = values[0].shape
+    times, strides = rows // batch, (values[0].stride(0), width, batch * width, 1)
+    whole = (
+        values[0].as_strided((points, batch, times + len(values) - 1, width), strides).flatten(0, 1)
     )
-    kernels = [transform.T @ torch.bmm(v.mT, slopes[delays // 2]).view(points, -1) for v in values]
-    return torch.stack(kernels).unflatten(2, (count, -1)).transpose(1, 2)
+    slopes = slopes.unflatten(1, (times, batch)).transpose(1, 2).flatten(0, 1)
+    return [whole[:, delay : delay + times] for delay in range(len(values))], slopes
 
 
 def as_kernels(gradients: Tensor, weight: Tensor) -> Tensor:

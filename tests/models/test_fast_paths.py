@@ -58,7 +58,7 @@ def gradients(model, x, y):
 def test_outputs_gradients_and_statistics_are_the_plain_networks(
     monkeypatch, channels, n_times, norm, device
 ):
-    monkeypatch.setattr(winograd, "_CACHED_TIMES", 100)  # several pieces, the last one short
+    monkeypatch.setattr(winograd, "_CACHED_ROWS", 1)  # several pieces, the last one short
     ours, plain, x, y = pair(channels, n_times, norm, device=device)
     torch.testing.assert_close(gradients(ours, x, y), gradients(plain, x, y))
     torch.testing.assert_close(get_weights(ours), get_weights(plain))
@@ -68,8 +68,8 @@ def test_outputs_gradients_and_statistics_are_the_plain_networks(
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("channels", MONTAGES)
 def test_each_examples_gradient_is_the_plain_networks(monkeypatch, channels, device):
-    monkeypatch.setattr(winograd, "_CACHED_TIMES", 50)
-    ours, plain, x, y = pair(channels, 67, "group", device=device)
+    monkeypatch.setattr(winograd, "_CACHED_ROWS", 1)
+    ours, plain, x, y = pair(channels, 130, "group", device=device)
     x[3] = torch.nan  # it must not reach its neighbours
     found = example_gradients(ours, lambda: cross_entropy(ours(x), y, reduction="none"))
     for n in (0, 2, 4, 6):
