@@ -12,6 +12,7 @@ from torch.nn import functional
 from client.examples import Examples
 from client.privacy.per_example import example_gradients
 from client.training import emphasis
+from models.networks.scalp import widened
 
 _MAX_BATCH = 32
 _MAX_VALUES = 2**25  # of per-window gradients held at once
@@ -29,15 +30,24 @@ def _losses(model: nn.Module, examples: Examples, rows: np.ndarray) -> Tensor:
     return functional.cross_entropy(model(x), y, reduction="none")
 
 
-def _add_clipped(total: Tensor, gradients: Sequence[Tensor], bound: float) -> None:
+def _add_clipped(
+    total: Tensor, model: nn.Module, gradients: Sequence[Tensor], bound: float
+) -> None:
     """`gradients` has a tensor for each parameter, and each of those a row for each unit."""
-    parts = [_stored(gradient)[0].norm(dim=2).norm(dim=0) for gradient in gradients]
-    norms = torch.stack(parts).norm(dim=0)
+    stored = [_stored(gradient) for gradient in gradients]
+    norms = torch.cat([torch.linalg.vector_norm(values, dim=2) for values, _ in stored]).norm(dim=0)
     # To stop on a unit that is not finite would tell that it exists. So it counts as zero.
     if not (sound := norms.isfinite()).all():
-        gradients, norms = [gradient[sound] for gradient in gradients], norms[sound]
+        stored, norms = [(values[:, sound], order) for values, order in stored], norms[sound]
     factors = (bound * (1 - 1e-5) / norms).clamp(max=1)  # the margin covers rounding
-    total += torch.cat([_weighted(factors, gradient).flatten() for gradient in gradients])
+    parts = []
+    for (values, order), gradient, parameter in zip(
+        stored, gradients, model.parameters(), strict=True
+    ):
+        summed = (factors @ values).view([gradient.shape[dim] if dim else 1 for dim in order])
+        summed = summed.permute([order.index(dim) for dim in range(len(order))])
+        parts.append(widened(summed, parameter).flatten())
+    total += torch.cat(parts)
 
 
 def _stored(gradient: Tensor) -> tuple[Tensor, list[int]]:
@@ -46,12 +56,6 @@ def _stored(gradient: Tensor) -> tuple[Tensor, list[int]]:
     shape, at = [gradient.shape[dim] for dim in order], order.index(0)
     sizes = math.prod(shape[:at]), len(gradient), math.prod(shape[at + 1 :])
     return gradient.permute(order).reshape(sizes), order
-
-
-def _weighted(factors: Tensor, gradient: Tensor) -> Tensor:
-    stored, order = _stored(gradient)
-    summed = (factors @ stored).view([gradient.shape[dim] if dim else 1 for dim in order])
-    return summed.permute(*np.argsort(order).tolist())
 
 
 def _zeros(model: nn.Module) -> Tensor:
@@ -63,7 +67,7 @@ def window_sum(model: nn.Module, examples: Examples, rows: np.ndarray, bound: fl
     total = _zeros(model)
     for batch in _batches(model, rows, examples):
         gradients = example_gradients(model, partial(_losses, model, examples, batch))
-        _add_clipped(total, gradients, bound)
+        _add_clipped(total, model, gradients, bound)
     return total
 
 
@@ -82,6 +86,11 @@ def subject_sum(
         shares = (emphasis(labels) if balance else torch.ones(len(rows))) / len(rows)
         for batch in _batches(model, np.arange(len(rows)), examples):
             (_losses(model, examples, rows[batch]) @ shares[batch].to(total.device)).backward()
-        _add_clipped(total, [p.grad[None] for p in parameters if p.grad is not None], bound)
+        _add_clipped(
+            total,
+            model,
+            [torch.zeros_like(p)[None] if p.grad is None else p.grad[None] for p in parameters],
+            bound,
+        )
         model.zero_grad()
     return total

@@ -3,27 +3,42 @@
 Opacus's own hooks also compute the summed gradient, which is thrown away, and copy each result.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
 
 import torch
 from opacus import GradSampleModule
 from torch import Tensor, nn
+from torch.nn import functional
 
 from models.errors import InputError
 from models.networks.scalp import ScalpConv
 from models.networks.scalp_norm import ScalpGroupNorm
+from models.networks.secnn_lstm import TimeConv
 
 
 def _scalp(layer: ScalpConv, inputs: list[Tensor], slope: Tensor) -> dict[Tensor, Tensor]:
     return dict(zip(layer.parameters(), layer.example_gradients(inputs[0], slope), strict=True))
 
 
-_FORMULAS: dict[type, Callable] = {**GradSampleModule.GRAD_SAMPLERS, ScalpConv: _scalp}
+def _time(layer: TimeConv, inputs: list[Tensor], slope: Tensor) -> dict[Tensor, Tensor]:
+    """One product per delay, where Opacus would first copy the input once for each."""
+    [delays], times = layer.kernel_size, slope.shape[3]
+    x = functional.pad(inputs[0][:, :, 0], (delays // 2, delays // 2))
+    parts = [slope[:, :, 0] @ x[:, :, delay : delay + times].mT for delay in range(delays)]
+    return {layer.weight: torch.stack(parts).permute(1, 2, 3, 0)}
+
+
+_FORMULAS: dict[type, Callable] = {
+    **GradSampleModule.GRAD_SAMPLERS,
+    ScalpConv: _scalp,
+    TimeConv: _time,
+}
 
 
 def example_gradients(model: nn.Module, losses: Callable[[], Tensor]) -> list[Tensor]:
-    """For each parameter, a tensor with one more dimension in front."""
+    """For each parameter, a tensor with one more dimension in front, which may need `widened`."""
     found: dict[Tensor, Tensor] = {}
     calls: list[tuple[nn.Module, Tensor, Tensor]] = []
 
@@ -40,10 +55,24 @@ def example_gradients(model: nn.Module, losses: Callable[[], Tensor]) -> list[Te
                 stack.callback(setattr, layer, "sink", None)
         loss = losses().sum()
     slopes = torch.autograd.grad(loss, [y for _, _, y in calls], materialize_grads=True)
+    uses: dict[nn.Module, list[tuple[Tensor, ...]]] = defaultdict(list)
+    for (layer, x, _), slope in zip(calls, slopes, strict=True):
+        uses[layer].append((x, slope))
     with torch.no_grad():
-        for (layer, x, _), slope in zip(calls, slopes, strict=True):
-            for parameter, gradient in _FORMULAS[type(layer)](layer, [x], slope).items():
-                found[parameter] = found[parameter] + gradient if parameter in found else gradient
+        for layer, pairs in uses.items():
+            if isinstance(layer, nn.Linear) and len(pairs) > 1:  # an LSTM's steps, in one product
+                sides = zip(*pairs, strict=True)
+                pairs = [
+                    tuple(
+                        torch.cat([t.reshape(len(t), -1, t.shape[-1]) for t in side], 1)
+                        for side in sides
+                    )
+                ]
+            for x, slope in pairs:
+                # Opacus is silently wrong about a convolution's input in any other order.
+                x = x if isinstance(layer, ScalpConv) else x.contiguous()
+                for parameter, own in _FORMULAS[type(layer)](layer, [x], slope).items():
+                    found[parameter] = found[parameter] + own if parameter in found else own
     if missing := [name for name, parameter in model.named_parameters() if parameter not in found]:
         raise InputError(
             f"Opacus has no gradient per window for {missing[0]}. Use the unit subject."

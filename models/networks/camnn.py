@@ -61,6 +61,8 @@ class CAMNN(nn.Module):
         width = preset.widths[-1]
         self.image = preset.image
         self.encoder = _resnet(preset, spec.norm)
+        if spec.norm == "batch":  # twice as quick on the CPU. Group norm is slower so
+            self.encoder.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.key = nn.Linear(width, width)
         self.query = nn.Linear(width, width, bias=False)
         self.score = nn.Linear(width, 1, bias=False)

@@ -5,6 +5,7 @@ channels, with weights that are a fixed linear function of the kernel. The resul
 Maps are (batch, channels, times, places), whatever their order in memory.
 """
 
+import math
 from typing import cast
 
 import torch
@@ -75,24 +76,34 @@ class ScalpConv(nn.Conv3d):
         return y.unflatten(1, windows.shape[2:]).permute(winograd.BATCH_MAJOR)
 
     def example_gradients(self, x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the weight and the bias, given the input and the loss's gradient at the output."""
+        """Of the weight and the bias, given the input and the loss's gradient at the output.
+
+        On a map of one place, the kernel is cut down to the one tap that meets no padding.
+        """
         x, slope = x.permute(0, 2, 3, 1), slope.permute(0, 2, 3, 1)
         taps, (batch, times, _, width) = self._taps(), slope.shape
+        (groups, n_out, n_in, _), (_, n_inputs, _, _, delays) = taps.shape, self.weight.shape
         of_bias = slope.sum(dim=1).sum(dim=1)
-        (groups, n_out, n_in, _), delays = taps.shape, self.kernel_size[2]
-        x = x.reshape(batch, x.shape[1], groups, -1).transpose(1, 2).flatten(0, 1)
-        x = (
-            functional.pad(x, (0, 0, self.time_padding, self.time_padding))
-            if self.time_padding
-            else x
-        )
-        slope = slope.reshape(batch, times, groups, -1).transpose(1, 2).flatten(0, 1)
-        folded = x.new_empty(delays, len(x), x.shape[2], n_out * width)
-        for delay in range(delays):
-            torch.bmm(x[:, delay :: self.stride[2]][:, :times].mT, slope, out=folded[delay])
-        folded = folded.view(delays, batch, groups, n_in, -1, n_out, width).permute(
-            0, 1, 2, 5, 3, 4, 6
-        )
-        joins = taps.flatten(0, 2).T.expand(delays * batch, -1, -1)
-        kernels = torch.bmm(joins, folded.reshape(delays * batch, joins.shape[2], -1))
+        x, slope = (maps.reshape(batch, maps.shape[1], groups, -1) for maps in (x, slope))
+        if self.time_padding:
+            x = functional.pad(x, (0, 0, 0, 0, self.time_padding, self.time_padding))
+        folded = x.new_empty(delays, batch, x.shape[3], n_out * width)
+        for delay, total in enumerate(folded):
+            delayed = x[:, delay :: self.stride[2]][:, :times]
+            for group in range(groups):  # they all share one kernel
+                total.baddbmm_(delayed[:, :, group].mT, slope[:, :, group], beta=min(group, 1))
+        if self.side == 1 or groups > 1:  # each place that is read has a tap of its own
+            side = math.isqrt(n_in)
+            kernels = folded.view(delays, batch, side, side, n_inputs, width)
+            return kernels.permute(1, 5, 4, 2, 3, 0), of_bias
+        folded = folded.view(delays * batch, n_in, n_inputs, n_out, width).permute(0, 3, 1, 2, 4)
+        joins = taps.flatten(0, 2).T.expand(len(folded), -1, -1)
+        kernels = torch.bmm(joins, folded.reshape(len(folded), n_out * n_in, -1))
         return winograd.as_kernels(kernels, self.weight), of_bias
+
+
+def widened(kernel: Tensor, weight: Tensor) -> Tensor:
+    """A kernel that `example_gradients` cut down, with its zeros put back."""
+    if kernel.shape[-weight.ndim :] == weight.shape:
+        return kernel
+    return functional.pad(kernel, (0, 0, *[(weight.shape[2] - 1) // 2, weight.shape[2] // 2] * 2))

@@ -24,20 +24,27 @@ class _Normalised(torch.autograd.Function):
     def forward(
         context: Any, x: Tensor, weight: Tensor, bias: Tensor, layer: "ScalpGroupNorm"
     ) -> Tensor:
-        centred = x - layer.group_mean(x.sum(dim=0) / len(x))
-        scale = (layer.group_mean(centred.square().sum(dim=0) / len(x)) + layer.eps).rsqrt()
-        context.save_for_backward(centred, scale)
+        # Batch norm's kernels sum over each (example, channel) without making a copy.
+        found = torch.batch_norm_update_stats(x.flatten(1), None, None, 0)
+        means, variances = (by_column.view(x.shape[1:]) for by_column in found)
+        mean = layer.group_mean(means)
+        scale = (layer.group_mean(variances + (means - mean).square()) + layer.eps).rsqrt()
+        context.save_for_backward(x, mean, scale)
         context.layer, context.sink = layer, layer.sink
-        return torch.addcmul(bias.repeat(len(scale), 1), centred, weight * scale)
+        return torch.addcmul(bias - mean * weight * scale, x, weight * scale)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
-        layer, (centred, scale) = context.layer, context.saved_tensors
-        of_weight, of_bias = (centred * slope).sum(dim=0) * scale, slope.sum(dim=0)
-        shift = -scale * layer.group_mean(layer.weight * of_bias / len(slope))
-        tilt = -scale * scale * layer.group_mean(layer.weight * of_weight / len(slope))
-        of_input = torch.addcmul(shift, centred, tilt).addcmul_(slope, layer.weight * scale)
+        layer, (x, mean, scale) = context.layer, context.saved_tensors
+        ones, moments = torch.ones_like(mean).flatten(), (mean.flatten(), scale.flatten())
+        found = torch.ops.aten.native_batch_norm_backward(
+            slope.flatten(1), x.flatten(1), ones, None, None, *moments, True, 0, [False, True, True]
+        )
+        of_weight, of_bias = (by_column.view(mean.shape) for by_column in found[1:])
+        shift = -scale * layer.group_mean(layer.weight * of_bias / len(x))
+        tilt = -scale * scale * layer.group_mean(layer.weight * of_weight / len(x))
+        of_input = torch.addcmul(shift - mean * tilt, x, tilt).addcmul_(slope, layer.weight * scale)
         if context.sink is None:
             return of_input, of_weight.sum(dim=0), of_bias.sum(dim=0), None
         context.sink.update({layer.weight: of_weight, layer.bias: of_bias})

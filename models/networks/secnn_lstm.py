@@ -1,6 +1,8 @@
 """SECNN-LSTM of Wang, Fang and Sheng, Journal of New Media 2022."""
 
+import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from models.networks.layers import lstm_layer, norm_layer, require_samples
 from models.spec import ModelSpec, Norm
@@ -13,6 +15,16 @@ _DROPOUT = 0.1
 _HIDDEN = 64
 
 
+class TimeConv(nn.Conv1d):
+    """On (batch, channels, 1, times), because only 2D layers can keep their channels last."""
+
+    def __init__(self, n_inputs: int, width: int) -> None:
+        super().__init__(n_inputs, width, _KERNEL, padding=_KERNEL // 2, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.conv2d(x, self.weight[:, :, None], padding=(0, _KERNEL // 2))
+
+
 class SqueezeExcitation(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -22,19 +34,19 @@ class SqueezeExcitation(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return x * self.gate(x.mean(dim=-1)).unsqueeze(-1)
+        return x * self.gate(x.mean(dim=(2, 3)))[:, :, None, None]
 
 
 def _block(n_inputs: int, width: int, norm: Norm) -> nn.Sequential:
     return nn.Sequential(
-        nn.Conv1d(n_inputs, width, _KERNEL, padding=_KERNEL // 2, bias=False),
-        norm_layer(norm, width, dims=1),
+        TimeConv(n_inputs, width),
+        norm_layer(norm, width, dims=2),
         nn.ReLU(),
         SqueezeExcitation(width),
-        nn.Conv1d(width, width, _KERNEL, padding=_KERNEL // 2, bias=False),
-        norm_layer(norm, width, dims=1),
+        TimeConv(width, width),
+        norm_layer(norm, width, dims=2),
         nn.ReLU(),
-        nn.MaxPool1d(2),
+        nn.MaxPool2d((1, 2)),
         nn.Dropout(_DROPOUT),
     )
 
@@ -45,9 +57,12 @@ class SECNNLSTM(nn.Module):
         require_samples(spec, 2 ** len(_WIDTHS))
         sizes = zip((spec.n_chans, *_WIDTHS[:-1]), _WIDTHS, strict=True)
         self.blocks = nn.Sequential(*(_block(*size, spec.norm) for size in sizes))
+        self.order = torch.channels_last if spec.norm == "batch" else torch.contiguous_format
         self.lstm = lstm_layer(_WIDTHS[-1], _HIDDEN, opacus=opacus)
         self.classifier = nn.Linear(_HIDDEN, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        outputs, _ = self.lstm(self.blocks(x).mT)
+        outputs, _ = self.lstm(
+            self.blocks(x[:, :, None].contiguous(memory_format=self.order))[:, :, 0].mT
+        )
         return self.classifier(outputs[:, -1])

@@ -10,6 +10,7 @@ from torch.nn.functional import cross_entropy
 from client.privacy.per_example import example_gradients
 from models.errors import InputError
 from models.file import SavedModel, load_model, save_model
+from models.networks.scalp import widened
 from models.registry import MODELS, build_model
 from models.spec import ModelSpec
 from models.weights import get_weights, set_weights
@@ -127,4 +128,6 @@ def test_opacus_build_shares_weights_and_gives_true_per_example_gradients(name):
     cross_entropy(plain(x[1:2]), y[1:2]).backward()
     per_example = dict(zip(dict(private.named_parameters()), found, strict=True))
     for key, parameter in plain.named_parameters():
-        torch.testing.assert_close(per_example[key][1], parameter.grad, atol=1e-4, rtol=1e-3)
+        torch.testing.assert_close(
+            widened(per_example[key][1], parameter), parameter.grad, atol=1e-4, rtol=1e-3
+        )

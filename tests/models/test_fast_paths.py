@@ -7,7 +7,8 @@ from torch.nn.functional import cross_entropy
 from benchmarks.plain import PlainCNN3D
 from client.privacy.per_example import example_gradients
 from models.networks import winograd
-from models.registry import build_model
+from models.networks.scalp import widened
+from models.registry import MODELS, build_model
 from models.spec import ModelSpec
 from models.weights import get_weights, set_weights
 
@@ -74,7 +75,8 @@ def test_each_examples_gradient_is_the_plain_networks(monkeypatch, channels, dev
     found = example_gradients(ours, lambda: cross_entropy(ours(x), y, reduction="none"))
     for n in (0, 2, 4, 6):
         torch.testing.assert_close(
-            [g[n] for g in found], gradients(plain, x[n : n + 1], y[n : n + 1])
+            [widened(g[n], p) for g, p in zip(found, ours.parameters(), strict=True)],
+            gradients(plain, x[n : n + 1], y[n : n + 1]),
         )
 
 
@@ -92,3 +94,18 @@ def test_the_form_for_mixed_precision_agrees_too(device):
         found = gradients(ours, x, y)
     flat = [torch.cat([g.flatten() for g in both]) for both in (found, gradients(plain, x, y))]
     assert torch.cosine_similarity(*flat, dim=0) > 0.97
+
+
+@pytest.mark.parametrize("name", ["camnn", "secnn-lstm"])
+def test_keeping_the_channels_last_changes_nothing(name):
+    preset = MODELS[name].presets[0]
+    spec = ModelSpec(
+        name=name, preset=preset, channels=MONTAGES[1], sfreq=128, n_times=67, classes=("a", "b")
+    )
+    ours, plain = (build_model(spec).double().eval() for _ in range(2))
+    set_weights(plain, get_weights(ours))
+    plain.order = torch.contiguous_format
+    for parameter in plain.parameters():
+        parameter.data = parameter.data.flatten().view(parameter.shape)
+    x, y = torch.randn(3, 5, 67).double(), torch.tensor([0, 1, 0])
+    torch.testing.assert_close(gradients(ours, x, y), gradients(plain, x, y))

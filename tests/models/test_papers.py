@@ -60,10 +60,10 @@ def test_camnn_table_1():
 def test_secnn_lstm_has_four_blocks_in_the_papers_order_with_filters_doubling():
     model = paper("secnn-lstm", ("EEG",), 178, classes="ZONFS")
     assert output_shapes(model, torch.zeros(1, 1, 178), [*model.blocks, model.classifier]) == [
-        (16, 89), (32, 44), (64, 22), (128, 11), (5,),
+        (16, 1, 89), (32, 1, 44), (64, 1, 22), (128, 1, 11), (5,),
     ]  # fmt: skip
     for block in model.blocks:
         assert [type(layer).__name__ for layer in block] == [
-            "Conv1d", "BatchNorm1d", "ReLU", "SqueezeExcitation",
-            "Conv1d", "BatchNorm1d", "ReLU", "MaxPool1d", "Dropout",
+            "TimeConv", "BatchNorm2d", "ReLU", "SqueezeExcitation",
+            "TimeConv", "BatchNorm2d", "ReLU", "MaxPool2d", "Dropout",
         ]  # fmt: skip
