@@ -25,7 +25,7 @@ from study.schema import Arm
 Task = tuple[Fold, Arm]
 
 _MAX_DEFAULT_JOBS = 8  # each worker holds PyTorch, which is about 0.4 GB
-_WORTH_SPREADING = 10_000  # windows through a network, which repay starting the workers
+_WORTH_SPREADING = 5000  # windows through a network, which repay starting the workers
 
 
 def count_jobs(jobs: int | None, device: str) -> int:
