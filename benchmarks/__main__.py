@@ -8,7 +8,7 @@ import sys
 from functools import partial
 
 _RATIOS = ("cnn3d_step", "dp_step", "sim_overhead", "sim_vs_flower")
-_MORE = ("sim_vs_pfl", "models", "start_up", "scale")
+_MORE = ("sim_vs_pfl", "accuracy", "models", "start_up", "scale")
 
 
 def _show(name: str, figures: dict[str, float]) -> None:
@@ -24,6 +24,7 @@ def _measure(names: list[str], data: str | None, rounds: int) -> dict[str, float
         "cnn3d_step": steps.cnn3d_step,
         "dp_step": steps.dp_step,
         "sim_overhead": partial(federation.sim_overhead, data),
+        "accuracy": partial(federation.same_accuracy, data),
         "models": steps.every_model,
     }
     ours: dict[str, float] = {}

@@ -13,16 +13,19 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
+from benchmarks.plain import PlainCNN3D
 from benchmarks.timing import seconds, whole_process
 from client.app import Site, client_app
 from client.examples import Examples
-from client.training import make_optimizer
+from client.training import make_optimizer, predict, train_round
 from models.registry import build_model
+from models.weights import set_weights
 from server.app import server_app
 from sim.evaluation.experiment import Experiment
 from sim.grid import InProcessGrid
 from sim.run import prepare
 from sim.studies import load_study
+from study.initial import initial_weights
 from study.messages import Order, Update
 
 
@@ -67,6 +70,22 @@ def sim_overhead(data: str | None) -> dict[str, float]:
         bare
     )
     return {"ratio": ours / sum(bare), "ours": ours, "bare": sum(bare)}
+
+
+def same_accuracy(data: str | None, epochs: int = 4) -> dict[str, float]:
+    """Both forms of the network, from the same weights through the same batches, in three folds."""
+    experiment, groups = prepared(data, sites=3, rounds=1)
+    study, everything = experiment.study, Examples(experiment.inputs, experiment.windows.labels)
+    training = study.training.model_copy(update={"local_epochs": epochs})
+    predicted = {name: np.empty(len(everything), int) for name in ("ours", "plain")}
+    for fold, tested in groups.items():
+        others = everything.take(np.setdiff1d(np.arange(len(everything)), tested))
+        for name, model in (("ours", build_model(study.spec)), ("plain", PlainCNN3D(study.spec))):
+            set_weights(model, initial_weights(study, fold))
+            train_round(model, make_optimizer(model, training), others, training, round=1, seed=0)
+            predicted[name][tested] = predict(model, experiment.inputs[tested]).argmax(axis=1)
+    found = {name: float((own == everything.labels).mean()) for name, own in predicted.items()}
+    return found | {"agreement": float((predicted["ours"] == predicted["plain"]).mean())}
 
 
 def missing(simulator: str) -> str | None:

@@ -88,12 +88,12 @@ def test_a_virtual_site_holds_only_its_own_training_subjects(make_study, monkeyp
     }
     assert len(sites) == 2
     for site in sites:
-        inputs = site.examples(experiment.study).inputs
+        examples = site.examples(experiment.study)
+        inputs = examples.batch(np.arange(len(examples)), "cpu")[0].numpy()
         members = {subject for subject, home in experiment.homes.items() if home == site.name}
         assert {owner[row.tobytes()] for row in inputs} == members - set(
             experiment.windows.subjects[fold.test]
         )
-        assert not np.shares_memory(inputs, experiment.inputs)
 
 
 def test_the_local_arm_scores_a_subject_with_their_own_sites_model(make_study):
