@@ -5,14 +5,24 @@ import secrets
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from flwr.app import Context, Error, Message
 from flwr.clientapp import ClientApp
 from flwr.clientapp.typing import ClientAppCallable, Mod
+from torch import nn
 
+from client.adaptation.site import Keeper, own_part
 from client.examples import Examples
 from client.privacy.masker import Masker
-from client.training import NotFiniteError, make_optimizer, model_with, train_round
+from client.training import (
+    NotFiniteError,
+    make_optimizer,
+    model_with,
+    set_aside,
+    train_round,
+    validate,
+)
 from models.weights import get_weights
 from study import messages
 from study.messages import Order, Refusal, RefusedError, Update
@@ -31,11 +41,12 @@ class Site:
     simulated: bool = False  # its noise then follows from the study's seed, and protects nobody
     release: Callable[[Order, Callable[[], Update]], Update] = lambda order, train: train()
     key: PrivateKey | None = None  # its identity, for secure aggregation
+    keeper: Callable[[Study], Keeper] = lambda study: Keeper()  # of what stays at the site
     peers: Callable[[], Collection[str]] = frozenset  # the public keys that it trusts
 
 
 def answer(site: Site, order: Order) -> Update:
-    """One round. A site keeps no model between rounds, so a restarted one answers alike."""
+    """One round. All that a site remembers is in its keeper, so a restarted one answers alike."""
     study, examples = order.study, site.examples(order.study)
     seed = derive_seed(study.seed, order.fold, site.name, order.round)
     model = model_with(study, order.weights, site.device, opacus=bool(study.privacy))
@@ -49,16 +60,25 @@ def answer(site: Site, order: Order) -> Update:
         )
         train_privately(model, examples, study, study.privacy, Stream(key))
         return Update(weights=get_weights(model))
-    loss = train_round(
-        model,
-        make_optimizer(model, study.training),
-        examples,
-        study.training,
-        round=order.round,
-        seed=seed,
-        proximal_mu=study.federation.proximal_mu if study.federation.strategy == "fedprox" else 0,
-    )
-    return Update(weights=get_weights(model), n_windows=len(examples.labels), loss=loss)
+    examples, validation = set_aside(study, examples, site.name)
+    federation, score = study.federation, validate(model, validation)
+
+    def train(model: nn.Module, **pull: Any) -> float:
+        optimizer = make_optimizer(model, study.training)
+        return train_round(
+            model, optimizer, examples, study.training, round=order.round, seed=seed, **pull
+        )
+
+    if federation.personal != "none":
+        own = model_with(study, order.weights | site.keeper(study).before(order.round), site.device)
+        if federation.personal == "ditto":  # a second model, which never leaves
+            train(own, proximal_mu=federation.personal_pull, anchor=order.weights)
+        else:  # these layers are still sent, and their mean serves a site that has none
+            model = own
+    loss = train(model, proximal_mu=federation.proximal_mu * (federation.strategy == "fedprox"))
+    if federation.personal != "none":
+        site.keeper(study).keep(order.round, own_part(study, own))
+    return Update(weights=get_weights(model), n_windows=len(examples), loss=loss, validation=score)
 
 
 def refusals_as_codes(message: Message, context: Context, call_next: ClientAppCallable) -> Message:

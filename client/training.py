@@ -9,11 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from client.augmentation import augmented
 from client.examples import Examples
 from client.machine import precision
 from models.errors import InputError
 from models.registry import build_model
 from models.weights import Weights, all_finite, get_weights, live_weights, set_weights
+from study.choice import choose
 from study.initial import initial_weights
 from study.schema import Study, Training
 from study.seeds import derive_seed, seeded
@@ -53,6 +55,7 @@ def train_round(
     round: int,
     seed: int,
     proximal_mu: float = 0.0,
+    anchor: Weights | None = None,
 ) -> float:
     """Train for one round's epochs, counting rounds from 1. Returns the last epoch's mean loss."""
     if len(examples.labels) < 2:
@@ -60,7 +63,9 @@ def train_round(
     device = next(model.parameters()).device
     labels = torch.tensor(examples.labels)
     shares = emphasis(labels) if training.balance_classes else torch.ones(len(labels))
-    anchors = [(p, p.detach().clone()) for p in model.parameters()] if proximal_mu else []
+    pulled = model.named_parameters() if proximal_mu else ()
+    anchors = [(p, (anchor[k] if anchor else p.detach()).to(device, copy=True)) for k, p in pulled]
+    n_classes = len(getattr(model, "classifier", model).weight)  # type: ignore[arg-type]
     # Batches of even size, because batch norm cannot train on a leftover single window.
     n_batches = min(math.ceil(len(labels) / training.batch_size), len(labels) // 2)
     model.train()
@@ -72,10 +77,10 @@ def train_round(
             total = torch.zeros((), device=device)
             for batch in torch.randperm(len(labels)).tensor_split(n_batches):
                 x, y = examples.batch(batch.numpy(), device)
+                x, targets = augmented(x, y, shares[batch].to(device), training, n_classes)
                 with precision(device, training):
                     logits = model(x)
-                each = functional.cross_entropy(logits.float(), y, reduction="none")
-                loss = (each * shares[batch].to(device)).mean()
+                loss = functional.cross_entropy(logits.float(), targets, reduction="none").mean()
                 drift = sum((now - before).square().sum() for now, before in anchors)
                 optimizer.zero_grad()
                 (loss + proximal_mu / 2 * drift).backward()
@@ -88,14 +93,47 @@ def train_round(
 
 def train_alone(
     study: Study, examples: Examples, *, name: str, fold: str, device: str
-) -> Iterator[tuple[Weights, float]]:
-    """Each round's weights and loss without a federation. Unlike a site, it keeps its optimiser."""
-    model = model_with(study, initial_weights(study, fold), device)
+) -> Iterator[tuple[Weights, float, Weights]]:
+    """Each round's weights, loss and memory without a federation. It keeps its optimiser."""
+    weights, memory = initial_weights(study, fold), Weights()
+    model = model_with(study, weights, device)
     optimizer = make_optimizer(model, study.training)
+    examples, validation = set_aside(study, examples, name)
     for number in range(1, study.federation.rounds + 1):
-        seed = derive_seed(study.seed, fold, name, number)
+        score, seed = validate(model, validation), derive_seed(study.seed, fold, name, number)
         loss = train_round(model, optimizer, examples, study.training, round=number, seed=seed)
-        yield get_weights(model), loss
+        weights, memory = choose(
+            study.federation, number, weights, score, get_weights(model), memory
+        )
+        yield weights, loss, memory
+
+
+def set_aside(study: Study, examples: Examples, name: str) -> tuple[Examples, Examples | None]:
+    """Those to train on, and those of the validation subjects, who are at least two or none."""
+    if not study.federation.validation or examples.subjects is None:
+        return examples, None
+    names, whose = np.unique(examples.subjects, return_inverse=True)
+    count = max(round(study.federation.validation * len(names)), 2)
+    aside = (
+        np.random.default_rng(derive_seed(study.seed, name)).permutation(len(names))[whose] < count
+    )
+    if set(examples.labels[~aside]) != set(examples.labels):
+        return examples, None
+    return examples.take(~aside), examples.take(aside)
+
+
+def validate(model: nn.Module, examples: Examples | None) -> float | None:
+    """Balanced accuracy."""
+    if examples is None:
+        return None
+    parts = np.array_split(np.arange(len(examples)), len(examples) // 256 + 1)
+    found = np.concatenate(
+        [predict(model, examples.batch(rows, "cpu")[0].numpy()) for rows in parts]
+    )
+    right = found.argmax(axis=1) == examples.labels
+    return float(
+        np.mean([right[examples.labels == label].mean() for label in set(examples.labels)])
+    )
 
 
 def emphasis(labels: Tensor) -> Tensor:
@@ -113,16 +151,3 @@ def predict(model: nn.Module, inputs: np.ndarray, *, batch_size: int = 32) -> np
     if not logits.isfinite().all():
         raise NotFiniteError
     return logits.softmax(dim=1).cpu().numpy()
-
-
-def fine_tune(model: nn.Module, examples: Examples, study: Study, *, seed: int) -> None:
-    """Adapt all layers to one subject, as the 3D CNN paper does."""
-    training = Training(
-        learning_rate=study.adaptation.learning_rate,
-        precision=study.training.precision,
-        local_epochs=study.adaptation.epochs,
-        decay=1.0,
-        batch_size=study.training.batch_size,
-        balance_classes=study.training.balance_classes,
-    )
-    train_round(model, make_optimizer(model, training), examples, training, round=1, seed=seed)

@@ -31,6 +31,7 @@ class SavedModel:
         """The trained network, ready to predict."""
         model = build_model(self.spec, opacus=opacus)
         set_weights(model, self.weights)
+        model.preprocessing = self.preprocessing  # type: ignore[assignment]
         return model.eval()
 
     def to_bytes(self) -> bytes:

@@ -19,6 +19,10 @@ def invsqrtm(matrices: Tensor) -> Tensor:
     return _on_eigenvalues(matrices, torch.rsqrt)
 
 
+def sqrtm(matrices: Tensor) -> Tensor:
+    return _on_eigenvalues(matrices, torch.sqrt)
+
+
 def expm(matrices: Tensor) -> Tensor:
     return _on_eigenvalues(matrices, torch.exp)
 

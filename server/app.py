@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp.strategy import Strategy
 
 from server.attendance import Attendance
 from server.rounds import Round, run_rounds
+from server.strategies import aggregate, through
 from study.schema import Study
 
 
@@ -17,13 +19,17 @@ def server_app(
     on_round: Callable[[Round], None],
     after: Round | None = None,
     attendance: Callable[[Grid, Study], Attendance] = Attendance,
+    strategy: Strategy | None = None,
 ) -> ServerApp:
     """`on_round` receives each whole round. The last one holds the trained weights."""
     app = ServerApp()
 
     @app.main()
     def main(grid: Grid, context: Context) -> None:
-        for finished in run_rounds(attendance(grid, study), fold=fold, after=after):
+        combine = through(strategy, grid) if strategy else aggregate
+        for finished in run_rounds(
+            attendance(grid, study), fold=fold, after=after, combine=combine
+        ):
             on_round(finished)
 
     return app

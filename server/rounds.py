@@ -8,9 +8,10 @@ import numpy as np
 
 from models.weights import Weights, all_finite
 from server.attendance import Attendance, RoundError, TooFewError
-from server.strategies import aggregate
+from server.strategies import Combine, aggregate
 from server.unmasking import secure_mean
 from study import messages
+from study.choice import choose
 from study.initial import initial_weights
 
 
@@ -25,20 +26,24 @@ class Round:
     memory: Weights = field(default_factory=dict)  # the strategy's
 
 
-def run_rounds(sites: Attendance, *, fold: str, after: Round | None = None) -> Iterator[Round]:
+def run_rounds(
+    sites: Attendance, *, fold: str, after: Round | None = None, combine: Combine = aggregate
+) -> Iterator[Round]:
     study = sites.study
     last = after or Round(number=0, weights=initial_weights(study, fold))
     while last.number < study.federation.rounds:
         order = messages.Order(study=study, fold=fold, round=last.number + 1, weights=last.weights)
         try:
-            last = _run_round(sites, order, last.memory)
+            last = _run_round(sites, order, last.memory, combine)
         except TooFewError as error:
             sites.postpone(error)
         else:
             yield last
 
 
-def _run_round(sites: Attendance, order: messages.Order, memory: Weights) -> Round:
+def _run_round(
+    sites: Attendance, order: messages.Order, memory: Weights, combine: Combine
+) -> Round:
     losses: dict[str, float | None] = {}
     summaries: list[messages.Update] = []
 
@@ -57,7 +62,13 @@ def _run_round(sites: Attendance, order: messages.Order, memory: Weights) -> Rou
             yield update
         sites.require(len(losses))
 
-    weights, memory = aggregate(order, updates(), memory)
+    weights, remembered = combine(order, updates(), memory)
+    scores = [update.validation for update in summaries if update.validation is not None]
+    score = float(np.mean(scores)) if scores else None
+    weights, memory = choose(
+        order.study.federation, order.round, order.weights, score, weights, memory
+    )
+    memory |= remembered
     if not (all_finite(weights) and all_finite(memory)):
         raise RoundError(f"Round {order.round} diverged. Lower federation.server_learning_rate.")
     shares = np.array([messages.share_of(update, order.study) for update in summaries])

@@ -1,16 +1,19 @@
 """Combining the sites' updates. All but the mean are Flower's strategies."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
-from flwr.app import ArrayRecord, Message, MessageType, MetricRecord, RecordDict
-from flwr.serverapp.strategy import FedAdam, FedAvg, FedMedian, FedTrimmedAvg
+from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import FedAdam, FedMedian, FedTrimmedAvg, Strategy
 
+from models.errors import InputError
 from models.registry import build_model
 from models.weights import Weights, flattened, shaped_like
 from study.messages import Order, Update, share_of
 
 _MOMENTS = ("m_t", "v_t")
+Combine = Callable[[Order, Iterable[Update], Weights], tuple[Weights, Weights]]
 
 
 def aggregate(order: Order, updates: Iterable[Update], memory: Weights) -> tuple[Weights, Weights]:
@@ -40,20 +43,41 @@ def _mean(order: Order, updates: Iterable[Update]) -> Weights:
     return shaped_like(order.weights, total / shares)
 
 
-def _combine(strategy: FedAvg, order: Order, each: Sequence[Weights]) -> Weights:
-    def reply(weights: Weights) -> Message:
-        metrics = MetricRecord({strategy.weighted_by_key: 1})
+def _combine(
+    strategy: Strategy, order: Order, each: Sequence[Weights], shares: Sequence[int] = ()
+) -> Weights:
+    def reply(weights: Weights, share: int) -> Message:
+        metrics = MetricRecord({getattr(strategy, "weighted_by_key", "num-examples"): share})
         content = {"arrays": ArrayRecord.from_torch_state_dict(weights), "metrics": metrics}
         return Message(RecordDict(content), 0, MessageType.TRAIN)  # type: ignore[arg-type]
 
-    arrays, _ = strategy.aggregate_train(order.round, map(reply, each))
-    return {key: torch.tensor(array.numpy()).float() for key, array in (arrays or {}).items()}
+    arrays, _ = strategy.aggregate_train(
+        order.round, list(map(reply, each, shares or [1] * len(each)))
+    )
+    if not arrays:
+        raise InputError(f"The strategy gave no weights in round {order.round}.")
+    return {key: torch.tensor(array.numpy()).float() for key, array in arrays.items()}
+
+
+def through(strategy: Strategy, grid: Grid) -> Combine:
+    """Any Flower strategy. It only combines updates: all sites train, whatever it samples."""
+    count = len(list(grid.get_node_ids()))
+    if max(getattr(strategy, f"min_{key}_nodes", 0) for key in ("train", "available")) > count:
+        raise InputError(f"The strategy would wait for more nodes than the {count} sites.")
+
+    def combine(order: Order, updates: Iterable[Update], _: Weights) -> tuple[Weights, Weights]:
+        arrays, kept = ArrayRecord.from_torch_state_dict(order.weights), list(updates)
+        strategy.configure_train(order.round, arrays, ConfigRecord(), grid)
+        shares = [share_of(update, order.study) for update in kept]
+        return _combine(strategy, order, [update.weights for update in kept], shares), {}
+
+    return combine
 
 
 def _fedadam(order: Order, mean: Weights, memory: Weights) -> tuple[Weights, Weights]:
     strategy = FedAdam(eta=order.study.federation.server_learning_rate)
     strategy.current_arrays = {key: value.numpy() for key, value in order.weights.items()}
-    for moment in _MOMENTS if memory else ():
+    for moment in _MOMENTS if any(key.startswith("m_t/") for key in memory) else ():
         setattr(strategy, moment, {key: memory[f"{moment}/{key}"].numpy() for key in order.weights})
     stepped = _combine(strategy, order, [mean])
     # Norm statistics are averaged. Adam's steps on them would drive variances below zero.

@@ -1,11 +1,13 @@
 """The command line. Heavy imports wait until a command runs, so that `--help` is quick."""
 
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from models.errors import InputError
 from study.terminal import Device, command_line, option, plain_console, plain_errors
 
 if TYPE_CHECKING:
@@ -36,9 +38,12 @@ class Runtime(StrEnum):
 StudyFile = Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")]
 Dataset = Annotated[str | None, option("NAME", "eegmat, bonn, synthetic or folder.")]
 Data = Annotated[Path | None, option("DIR", "Its files. Default: download them.")]
-Model = Annotated[str | None, option("NAME", "cnn3d, camnn, secnn-lstm or tangent (default).")]
+Model = Annotated[
+    str | None,
+    option("NAME", "cnn3d, camnn, secnn-lstm or tangent. Default: the recommended recipe."),
+]
 Protocol = Annotated[
-    str | None, option("NAME", "loso, adaptive, intra, kfold (default) or holdout.")
+    str | None, option("NAME", "kfold (default), loso, holdout, leave-site-out, adaptive or intra.")
 ]
 Folds = Annotated[int | None, option("K", "Groups of test subjects. Default: 5.")]
 Sites = Annotated[int | None, option("N", "Virtual sites. Default: 4.")]
@@ -132,14 +137,14 @@ def sweep(
 ) -> None:
     """Plot the federated model's accuracy against epsilon."""
     with plain_errors(_INTERRUPTED):
-        from sim.privacy.sweep import read_epsilons, run_sweep
+        from sim.privacy.sweep import run_sweep
         from sim.studies import default_folder
 
         options = context.params | {"arms": "federated"}
         studies = [
             _load(study, options | {"epsilon": epsilon, "privacy_unit": unit})
             for unit in ([privacy_unit] if privacy_unit else ["window", "subject"])
-            for epsilon in read_epsilons(_listed(epsilons))
+            for epsilon in _numbers(epsilons, "--epsilons")
         ]
         plain = _load(study, options, private=False)
         out = out or context.obj or default_folder(plain, "sweep")
@@ -179,6 +184,98 @@ def audit(
         run_audit([*plain, loaded], out, console=plain_console(), **options)
 
 
+@app.command()
+def compare(
+    context: typer.Context,
+    studies: Annotated[list[Path] | None, typer.Argument(metavar="[STUDY.toml]...")] = None,
+    models: Annotated[str, option("A,B", "More recipes: these models, as they come.")] = "",
+    seeds: Annotated[str, option("A,B", "Default: 0,1,2.")] = "0,1,2",
+    dataset: Dataset = None,
+    data: Data = None,
+    protocol: Protocol = None,
+    folds: Folds = None,
+    sites: Sites = None,
+    rounds: Rounds = None,
+    out: Out = None,
+    device: Where = Device.auto,
+    jobs: Jobs = None,
+) -> None:
+    """Run several recipes and seeds on the same folds, and test their differences."""
+    with plain_errors(_INTERRUPTED):
+        from sim.transfer.compare import run_comparison
+
+        options = context.params | {"arms": "federated"}
+        recipes = {str(path): _load(path, options) for path in studies or ()}
+        recipes |= {name: _load(None, options | {"model": name}) for name in _listed(models)}
+        out, numbers = out or context.obj or Path("runs/compare"), _numbers(seeds, "--seeds", int)
+        run_comparison(
+            recipes, numbers, out, device=device.value, jobs=jobs, console=plain_console()
+        )
+
+
+@app.command()
+def matrix(
+    context: typer.Context,
+    study: StudyFile = None,
+    dataset: Dataset = None,
+    data: Data = None,
+    model: Model = None,
+    sites: Sites = None,
+    rounds: Rounds = None,
+    seed: Seed = None,
+    out: Out = None,
+    device: Where = Device.auto,
+    jobs: Jobs = None,
+) -> None:
+    """Test every site's own model at every other site."""
+    with plain_errors(_INTERRUPTED):
+        from sim.studies import default_folder
+        from sim.transfer.matrix import run_matrix
+
+        loaded = _load(study, context.params | {"protocol": "leave-site-out"})
+        out = out or context.obj or default_folder(loaded, "matrix")
+        run_matrix(loaded, out, device=device.value, jobs=jobs, console=plain_console())
+
+
+@app.command()
+def curve(
+    context: typer.Context,
+    study: StudyFile = None,
+    seconds: Annotated[str, option("A,B", "Of each class. Default: 2,5,10,20.")] = "2,5,10,20",
+    dataset: Dataset = None,
+    data: Data = None,
+    model: Model = None,
+    protocol: Protocol = None,
+    folds: Folds = None,
+    sites: Sites = None,
+    rounds: Rounds = None,
+    seed: Seed = None,
+    out: Out = None,
+    device: Where = Device.auto,
+    jobs: Jobs = None,
+) -> None:
+    """Plot accuracy against the seconds of a new person's data that calibrate the model."""
+    with plain_errors(_INTERRUPTED):
+        from sim.studies import default_folder
+        from sim.transfer.curve import run_curve
+
+        loaded, lengths = (
+            _load(study, context.params | {"arms": "federated"}),
+            _numbers(seconds, "--seconds"),
+        )
+        out = out or context.obj or default_folder(loaded, "curve")
+        run_curve(loaded, lengths, out, device=device.value, jobs=jobs, console=plain_console())
+
+
+def _numbers(text: str, flag: str, kind: type = float) -> list[Any]:
+    with suppress(ValueError):
+        if (numbers := sorted(set(map(kind, _listed(text))))) and all(
+            0 <= n < 2**63 for n in numbers
+        ):
+            return numbers
+    raise InputError(f"{flag} must be numbers from 0 up with commas between them, as in 1,3,8.")
+
+
 def _listed(text: str) -> list[str]:
     return [word.strip() for word in text.split(",") if word.strip()]
 
@@ -187,7 +284,7 @@ def _load(path: Path | None, options: dict[str, Any], *, private: bool = True) -
     from sim.studies import load_study
     from study.file import absolute
 
-    flags: dict[str, Any] = {} if options["seed"] is None else {"seed": options["seed"]}
+    flags: dict[str, Any] = {} if options.get("seed") is None else {"seed": options["seed"]}
     for name, (table, key) in _KEYS.items():
         if (value := options.get(name)) is not None:
             value = absolute(value) if name in ("data", "start_from") else value

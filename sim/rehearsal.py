@@ -11,12 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
+from client.adaptation.site import Keeper
 from client.eeg.windows import Windows
 from client.membership.approvals import Approvals
 from client.membership.home import Home
 from client.membership.join import join
 from client.membership.peers import trust
-from client.node.holdings import Recordings
+from client.node.holdings import Recordings, keeper_of
 from client.node.service import serve
 from server.attendance import RoundError
 from server.federation.home import Federation, create_federation
@@ -39,6 +40,7 @@ def rehearse(
     fold: str,
     device: str,
     on_round: Callable[[Round], None],
+    keepers: dict[str, Keeper] | None = None,
 ) -> None:
     """This process is the coordinator. Nothing is left running or on disk afterwards."""
     with tempfile.TemporaryDirectory(prefix="fedeeg-") as scratch, ExitStack() as stack:
@@ -51,6 +53,8 @@ def rehearse(
         if study.federation.secure_aggregation:
             for home, other in itertools.permutations(homes.values(), 2):
                 trust(home, other.request)
+        if keepers is not None:
+            keepers |= {name: keeper_of(home, study) for name, home in homes.items()}
         children = {}
         for name, home in homes.items():
             log = stack.enter_context((home.folder / "log").open("wb"))

@@ -16,6 +16,7 @@ from client.privacy.selection import training_examples
 from models.errors import InputError
 from models.registry import build_model
 from sim.datasets.base import Dataset, Sites, home_sites
+from sim.datasets.emulation import rerecorded
 from sim.datasets.registry import dataset_named
 from sim.evaluation.arms import workload
 from sim.evaluation.cluster import run_on_cluster
@@ -58,7 +59,7 @@ def run_study(
     _require_group(study, folds)
     require_unseen(experiment, folds)
     console.print(_announce(experiment, dataset, sites, folds))
-    outcomes = _run_folds(experiment, folds, out, jobs=jobs, cluster=cluster, console=console)
+    outcomes = run_folds(experiment, folds, out, jobs=jobs, cluster=cluster, console=console)
     results = build_results(experiment, dataset, sites, folds, outcomes)
     model = None
     if experiment.simulation.protocol == "holdout" and "federated" in outcomes:
@@ -80,6 +81,8 @@ def _checked_runtime(runtime: str, experiment: Experiment, sites: Sites) -> str:
             "--runtime deployed rehearses the federated arm across sites. Include that arm, and "
             "use another protocol than intra."
         )
+    if runtime == "deployed" and simulation.first_class_kept:  # a site would align what is left
+        raise InputError("--runtime deployed cannot be combined with simulation.first_class_kept.")
     if runtime == "deployed" and len(sites) > _MAX_REAL_SITES:
         raise InputError(
             f"--runtime deployed takes at most {_MAX_REAL_SITES} sites, since each is two "
@@ -89,24 +92,33 @@ def _checked_runtime(runtime: str, experiment: Experiment, sites: Sites) -> str:
 
 
 def prepare(
-    study: Study, *, device: str = "auto", console: Console | None = None
+    study: Study,
+    *,
+    device: str = "auto",
+    console: Console | None = None,
+    dataset: Dataset | None = None,
 ) -> tuple[Experiment, Dataset, Sites]:
     simulation = study.simulation
     if simulation is None:
         raise InputError("The study has no [simulation] table. Add one that names a dataset.")
-    device, dataset = choose_device(device), dataset_named(simulation.dataset)
+    device, dataset = choose_device(device), dataset or dataset_named(simulation.dataset)
     build_model(study.spec)  # so that a model that cannot take this data says so before any wait
     with reproducible():
         cohort = dataset.load(study, simulation)
+        if cohort.sites and simulation.site_sizes and not dataset.synthetic:
+            raise InputError("These sites are real, so leave out simulation.site_sizes.")
+        wanted = simulation.sites if simulation.site_sizes else cohort.sites or simulation.sites
+        sites = assign_sites(
+            cohort.windows, wanted, seed=study.seed, unit=dataset.unit, sizes=simulation.site_sizes
+        )
+        if simulation.devices:
+            cohort = rerecorded(study, simulation, dataset, sites)
         windows = cohort.windows
         inputs = cohort_inputs(study, windows)
         private = _private_examples(study, windows, inputs) if study.privacy else None
     dataset = replace(dataset, notes=dataset.notes + cohort.notes)
     if console and cohort.warnings:
         console.print("\n".join(cohort.warnings))
-    sites = assign_sites(
-        windows, cohort.sites or simulation.sites, seed=study.seed, unit=dataset.unit
-    )
     experiment = Experiment(
         study=study,
         simulation=simulation,
@@ -153,13 +165,13 @@ def _announce(experiment: Experiment, dataset: Dataset, sites: Sites, folds: Seq
     )
 
 
-def _run_folds(
+def run_folds(
     experiment: Experiment,
     folds: Sequence[Fold],
     out: Path,
     *,
     jobs: int | None,
-    cluster: str | None,
+    cluster: str | None = None,
     console: Console,
 ) -> dict[Arm, list[Outcome]]:
     arms: list[Arm] = [arm for arm in get_args(Arm) if arm in experiment.simulation.arms]
@@ -189,6 +201,7 @@ def _run_folds(
 
 def _without_unused_signals(experiment: Experiment) -> Experiment:
     """Most protocols read only the aligned inputs, so workers need not be sent the raw windows."""
-    if experiment.simulation.protocol in ("adaptive", "intra") or experiment.runtime == "deployed":
+    within = experiment.simulation.protocol in ("adaptive", "intra")
+    if within or experiment.study.adaptation.is_unlabelled or experiment.runtime == "deployed":
         return experiment
     return replace(experiment, windows=replace(experiment.windows, signals=np.empty(0)))

@@ -12,7 +12,7 @@ from sim.evaluation.scores import Json
 
 
 def print_summary(console: Console, results: Json, out: Path) -> None:
-    adaptive = results["protocol"] == "adaptive"
+    adaptive = any("before_adaptation" in scores for scores in results["arms"].values())
     table = Table("Arm", box=box.SIMPLE_HEAD)
     for name in ("Balanced accuracy", "95% interval", *["Unadapted"] * adaptive, "Worst site"):
         table.add_column(name, justify="right")

@@ -89,6 +89,7 @@ class Update:
     weights: Weights
     n_windows: int | None = None
     loss: float | None = None
+    validation: float | None = None  # of the weights that it was sent, if the study asks
 
 
 def share_of(update: Update, study: Study) -> int:
@@ -167,6 +168,8 @@ def pack_update(update: Update) -> RecordDict:
     content = RecordDict({"weights": pack_weights(update.weights)})
     if update.n_windows is not None and update.loss is not None:
         content["metrics"] = MetricRecord({"windows": update.n_windows, "loss": update.loss})
+    if update.validation is not None:
+        content["metrics"]["validation"] = update.validation  # type: ignore[assignment]
     return content
 
 
@@ -186,7 +189,12 @@ def unpack_update(content: RecordDict, order: Order) -> Update:
         raise BadUpdateError("sent a loss that is not finite")
     if not (isinstance(metrics["windows"], int) and 0 < metrics["windows"] <= _MAX_WINDOWS):
         raise BadUpdateError("sent an impossible number of windows")
-    return Update(weights=weights, n_windows=metrics["windows"], loss=metrics["loss"])
+    if not 0 <= (score := metrics.get("validation", 0)) <= 1:
+        raise BadUpdateError("sent an impossible accuracy")
+    score = score if "validation" in metrics and order.study.federation.validation else None
+    return Update(
+        weights=weights, n_windows=metrics["windows"], loss=metrics["loss"], validation=score
+    )
 
 
 def fits(weights: Weights, model: Weights) -> bool:

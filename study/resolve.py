@@ -68,6 +68,8 @@ def resolve(tables: Tables, *, data_defaults: Tables | None = None) -> Study:
     study = validate(merge(defaults, stated))
     if name == "tangent":
         study = validate(merge(defaults, _tangent_tables(study.signal), stated))
+    if "name" not in stated.get("model", {}) and _suits_self_training(study):
+        study = validate(merge(study.model_dump(), {"adaptation": {"self_training": True}}, stated))
     if start:
         _require_same_input(study, start)
     return study
@@ -87,6 +89,13 @@ def read_study(path: Path, *, at_site: bool = True) -> Study:
         return resolve(tables)
     except InputError as error:
         raise InputError(f"In {path}: {error}") from error
+
+
+def _suits_self_training(study: Study) -> bool:
+    """The recommended recipe adds it to `tangent`, where a new person's signal is used anyway."""
+    whole = study.adaptation.calibration == "whole"
+    labelled = study.simulation and study.simulation.protocol in ("adaptive", "intra")
+    return study.signal.alignment != "none" and whole and not labelled
 
 
 def _private_tables(model: str, unit: object) -> Tables:

@@ -35,7 +35,8 @@ Count = Annotated[int, Field(ge=1, le=100_000)]
 Positive = Annotated[float, Field(gt=0, le=10_000)]
 Unit = Literal["window", "subject"]
 Arm = Literal["federated", "pooled", "local"]
-Protocol = Literal["loso", "adaptive", "intra", "kfold", "holdout"]
+Protocol = Literal["loso", "adaptive", "intra", "kfold", "holdout", "leave-site-out"]
+Device = Literal["original", "epoc", "insight"]
 
 
 def _require_distinct(key: str, names: Iterable[str]) -> None:
@@ -55,7 +56,7 @@ class Signal(Table):
     reference: Literal["average", "none"]
     window: Positive
     step: Positive
-    alignment: Literal["euclidean", "none"]
+    alignment: Literal["euclidean", "riemannian", "spectral", "none"]
     max_interpolated: Annotated[float, Field(ge=0, le=0.5)] = 0.25
 
     @property
@@ -101,6 +102,11 @@ class Training(Table):
     local_epochs: Count = 1
     balance_classes: bool = True
     precision: Literal["auto", "float32"] = "auto"
+    time_shift: bool = False
+    random_phase: bool = False
+    channel_dropout: Annotated[float, Field(ge=0, le=0.9)] = 0.0
+    noise: Annotated[float, Field(ge=0, le=10)] = 0.0
+    mixup: Annotated[float, Field(ge=0, le=10)] = 0.0
 
 
 class Federation(Table):
@@ -112,6 +118,10 @@ class Federation(Table):
     trim: Annotated[float, Field(gt=0, lt=0.5)] = 0.2
     secure_aggregation: bool = False
     min_group: Annotated[int, Field(ge=2, le=128)] = 3
+    average: Count = 1
+    validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+    personal: Literal["none", "norm", "head", "ditto"] = "none"
+    personal_pull: Positive = 0.1
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -123,6 +133,12 @@ class Federation(Table):
                 raise ValueError(f'federation.{key} has no effect without strategy = "{strategy}"')
         if self.secure_aggregation and self.strategy in ("median", "trimmed-mean"):
             raise ValueError(f"{self.strategy} needs each site's update, and masking hides them")
+        if self.validation and (
+            self.average > 1 or self.secure_aggregation or self.personal != "none"
+        ):
+            raise ValueError(
+                "federation.validation cannot be combined with average, personal or masking"
+            )
         return self
 
 
@@ -142,6 +158,26 @@ class Privacy(Table):
 class Adaptation(Table):
     epochs: Count = 100
     learning_rate: Positive = 1e-4
+    layers: Literal["all", "head"] = "all"
+    norm: bool = False
+    self_training: bool = False
+    calibration: Literal["whole", "causal"] | Positive = "whole"  # or seconds of each class
+    calibration_class: Name | None = None
+
+    @property
+    def is_unlabelled(self) -> bool:
+        """Whether a new person is treated otherwise than those who trained."""
+        return self.norm or self.self_training or self.calibration != "whole"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.calibration == "causal" and (self.norm or self.self_training):
+            raise ValueError("adaptation.norm and self_training look ahead, so cannot be causal")
+        if self.calibration_class and (isinstance(self.calibration, str) or self.self_training):
+            raise ValueError(
+                "adaptation.calibration_class needs calibration in seconds, and no self_training"
+            )
+        return self
 
 
 class Simulation(Table):
@@ -155,6 +191,11 @@ class Simulation(Table):
     arms: Annotated[list[Arm], Field(min_length=1)] = ["federated", "pooled", "local"]
     sites: Count | Annotated[dict[Name, Names], Field(min_length=1)] = 4
     synthetic_subjects: Annotated[int, Field(ge=2, le=5000)] | None = None
+    site_sizes: Annotated[list[Positive], Field(min_length=1)] | None = None
+    first_class_kept: (
+        Annotated[list[Annotated[float, Field(gt=0, le=1)]], Field(min_length=1)] | None
+    ) = None
+    devices: Annotated[list[Device], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -169,6 +210,14 @@ class Simulation(Table):
                 "kfold, which is the default protocol, and folds choose their own test subjects. "
                 "To name them, use --protocol holdout, loso, adaptive or intra without --folds"
             )
+        if self.protocol == "leave-site-out" and (self.folds or self.test_subjects):
+            raise ValueError("leave-site-out has one fold per site: leave out folds and subjects")
+        count = self.sites if isinstance(self.sites, int) else len(self.sites)
+        for key in ("site_sizes", "first_class_kept", "devices"):
+            if len(getattr(self, key) or [0] * count) != count:
+                raise ValueError(f"simulation.{key} needs one entry for each of the {count} sites")
+        if self.site_sizes and isinstance(self.sites, dict):
+            raise ValueError("simulation.sites lists everyone already: leave out site_sizes")
         if self.synthetic_subjects and self.dataset != "synthetic":
             raise ValueError("synthetic_subjects applies to the synthetic data set only")
         return self
@@ -218,6 +267,7 @@ class Study(Table):
             and self.signal.band[0] >= 40
         ):
             raise ValueError("tangent reads 1 to 40 Hz, and signal.band leaves none of that")
+        self._require_fitting_methods()
         if self.privacy:
             self._require_private_settings()
         protected = self.privacy or self.federation.secure_aggregation
@@ -225,7 +275,41 @@ class Study(Table):
             raise ValueError("intra shares nothing, so there is nothing to noise or mask")
         return self
 
+    @property
+    def target_data(self) -> str:
+        """What is used of a new person who gives no labels."""
+        adaptation = self.adaptation
+        used = self.signal.alignment != "none" or adaptation.norm or adaptation.self_training
+        return "unlabelled" if used else "none"
+
+    def _require_fitting_methods(self) -> None:
+        training, adaptation, linear = self.training, self.adaptation, self.model.name == "tangent"
+        if linear and (training.time_shift or training.random_phase or training.channel_dropout):
+            raise ValueError(
+                "tangent trains on features, so of the augmentations it takes only noise and mixup"
+            )
+        if adaptation.norm and (linear or self.model.norm != "batch"):
+            raise ValueError("adaptation.norm needs a network with batch norm")
+        if linear and self.federation.personal in ("norm", "head"):
+            raise ValueError('tangent is one layer, so federation.personal can only be "ditto"')
+        if adaptation.calibration == "causal" and self.signal.alignment in ("none", "riemannian"):
+            raise ValueError("a causal calibration needs euclidean or spectral alignment")
+        if (
+            not isinstance(adaptation.calibration, str)
+            and adaptation.calibration < self.signal.window
+        ):
+            raise ValueError("adaptation.calibration must be at least signal.window")
+        if adaptation.calibration_class not in (None, *self.classes):
+            raise ValueError("adaptation.calibration_class is not one of the classes")
+        protocol = self.simulation and self.simulation.protocol
+        if protocol in ("adaptive", "intra") and adaptation.calibration != "whole":
+            raise ValueError(
+                f"{protocol} has its own calibration: leave out adaptation.calibration"
+            )
+
     def _require_private_settings(self) -> None:
+        if self.federation.validation or self.federation.personal != "none":
+            raise ValueError("privacy cannot be combined with federation.validation or personal")
         if self.model.norm == "batch" and self.model.name != "tangent":
             raise ValueError('batch norm mixes windows, so privacy needs model.norm = "group"')
         if self.federation.weighting == "size":

@@ -39,7 +39,7 @@ def mixing(name: str, present: Sequence[str], dead: Mapping[str, str], signal: S
     matrix = np.zeros((len(wanted), len(sources)))
     for row, channel in zip(matrix, wanted, strict=True):
         near = neighbours.get(channel, [channel])
-        row[[sources.index(c) for c in near]] = _spline(channel, near) if channel in lacking else 1
+        row[[sources.index(c) for c in near]] = spline(channel, near) if channel in lacking else 1
     return Mixing(sources, matrix, lacking)
 
 
@@ -55,7 +55,7 @@ def _neighbours(channel: str, live: Sequence[str]) -> list[str]:
     )
 
 
-def _spline(channel: str, neighbours: list[str]) -> np.ndarray:
+def spline(channel: str, neighbours: list[str]) -> np.ndarray:
     """MNE's spherical spline is linear, so interpolating unit impulses gives its weights."""
     info = mne.create_info([*neighbours, channel], 1, "eeg").set_montage(MONTAGE, verbose="error")
     info["bads"] = [channel]

@@ -50,6 +50,8 @@ def _leaves(home: Home, study: Study, cohort: Cohort) -> list[str]:
         leaves.append(
             "The keys and key shares that masking needs, and which sites this one trusts."
         )
+    if study.federation.validation:
+        leaves.append("In each round, the shared model's accuracy on two or more people set aside.")
     if shares_scores(home, study, len(cohort.held_out)):
         leaves.append(
             "At the end, how many people were held out, the mean and spread of the shared model's "

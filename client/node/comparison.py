@@ -3,18 +3,21 @@
 import json
 from collections import deque
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from client.adaptation.calibration import calibration_split, suited
+from client.adaptation.person import before_and_after
 from client.alignment import cohort_inputs
+from client.eeg.windows import by_subject
 from client.examples import Examples
 from client.membership.approvals import Approvals
 from client.membership.home import Home
 from client.membership.terms import shares_scores
 from client.node.holdings import Held, Holdings
-from client.training import model_with, predict, train_alone
+from client.training import train_alone
 from models.atomic import move_aside, write_atomically
 from models.errors import InputError
 from models.weights import Weights, all_finite
@@ -50,6 +53,11 @@ def conclude(
         write_atomically(path, model)
         write_atomically(folder / "study.toml", to_toml(study).encode())
         say("Saved the shared model. Now training this site's own, to compare them.")
+        if own := holdings.keeper(study).before(order.round + 1):
+            order = replace(order, weights=order.weights | own)
+            write_atomically(
+                folder / "personal.safetensors", shared_model(study, order.weights).to_bytes()
+            )
         results = compare(home.name, holdings.held(study), order, device)
         page = templates("client.node").get_template("comparison.html.jinja").render(results)
         write_atomically(folder / "comparison.json", json.dumps(results, indent=1).encode())
@@ -75,24 +83,35 @@ def compare(name: str, held: Held, order: Order, device: str) -> Json:
         "study": study.hash,
         "model": study.model.name,
         "classes": study.classes,
-        "target_data": "none" if study.signal.alignment == "none" else "unlabelled",
+        "target_data": study.target_data,
         "trained": len(held.cohort.training),
         "subjects": {},
         "verdict": "Nobody was held out here, so the shared model could not be judged.",
     }
     if not subjects:
         return results
-    windows, inputs = held.windows, cohort_inputs(study, held.windows)
-    tested = np.isin(windows.subjects, subjects)
-    own = Examples(inputs[~tested], windows.labels[~tested])
+    windows, rows = held.windows, by_subject(held.windows.subjects)
+    trained = np.isin(windows.subjects, held.cohort.training)
+    own = Examples(
+        cohort_inputs(study, windows, trained), windows.labels[trained], windows.subjects[trained]
+    )
+    scoring = suited(study, windows, np.flatnonzero(trained))
 
     def counts(weights: Weights) -> np.ndarray:
-        predicted = predict(model_with(study, weights, device), inputs[tested]).argmax(axis=1)
+        splits = [calibration_split(study, windows, rows[subject]) for subject in subjects]
+        found = [
+            before_and_after(scoring, weights, windows, s, labelled=False, device=device)[1]
+            for s in splits
+        ]
+        tested, predicted = (
+            np.concatenate([s.test for s in splits]),
+            np.concatenate(found).argmax(axis=1),
+        )
         labels, who = windows.labels[tested], windows.subjects[tested]
         return metrics.confusions(labels, predicted, who, n_classes=len(study.classes))
 
     try:
-        [(alone, _)] = deque(train_alone(study, own, name=name, fold=order.fold, device=device), 1)
+        [(alone, *_)] = deque(train_alone(study, own, name=name, fold=order.fold, device=device), 1)
         found = {"shared": counts(order.weights), "local": counts(alone)}
     except InputError as error:  # a refusal would tell the coordinator something of the data
         return results | {"verdict": f"The models could not be compared. {error}"}

@@ -40,6 +40,7 @@ class Gate:
             device=device,
             release=Ledger(home).release,
             key=home.key,
+            keeper=holdings.keeper,
             peers=lambda: [peer.key for peer in peers.trusted(home)],
         )
         self._app = client_app(site, mods=())

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from client.adaptation.site import FileKeeper, Keeper
 from client.eeg.windows import Windows
 from client.examples import Examples
 from client.membership.cohort import Cohort, cohort_of, remember
@@ -31,6 +32,10 @@ def recordings_in(home: Home) -> Recordings:
     )
 
 
+def keeper_of(home: Home, study: Study) -> Keeper:
+    return FileKeeper(home.path / "personal" / f"{study.hash}.safetensors")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Held:
     windows: Windows
@@ -44,6 +49,9 @@ class Holdings:
     def __init__(self, home: Home, recordings: Recordings) -> None:
         self._home, self._recordings = home, recordings
         self._held: dict[tuple, Held] = {}
+
+    def keeper(self, study: Study) -> Keeper:
+        return keeper_of(self._home, study)
 
     def training(self, study: Study) -> Examples:
         held = self.held(study)

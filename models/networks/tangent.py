@@ -1,5 +1,6 @@
 """The baseline: band covariances, their matrix logarithm and a linear classifier."""
 
+import itertools
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ from models import spd
 from models.errors import InputError
 from models.spec import ModelSpec
 
-_BANDS = ((1, 4), (4, 8), (8, 12), (12, 20), (20, 30), (30, 40))
+EDGES = (1, 4, 8, 12, 20, 30, 40)  # of the bands, in Hz
 # The weight of the entries off the diagonal. The first keeps a matrix's norm. The others suit
 # privacy: the diagonal has most of the signal, and few weights for the noise to reach.
 PRESETS = {"linear": math.sqrt(2), "damped": math.sqrt(0.5), "diagonal": 0.0}
@@ -30,7 +31,10 @@ class Tangent(nn.Module):
     def __init__(self, spec: ModelSpec, *, opacus: bool = False) -> None:
         super().__init__()
         frequencies = np.arange(spec.n_times // 2 + 1) * spec.sfreq / spec.n_times
-        bins = (np.flatnonzero((low <= frequencies) & (frequencies < high)) for low, high in _BANDS)
+        bins = (
+            np.flatnonzero((low <= frequencies) & (frequencies < high))
+            for low, high in itertools.pairwise(EDGES)
+        )
         self.bands = [slice(int(band[0]), int(band[-1]) + 1) for band in bins if len(band)]
         if not self.bands:
             raise InputError(

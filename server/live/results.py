@@ -26,7 +26,7 @@ def results_of(progress: Progress) -> Json:
         "synthetic": False,
         "model": study["model"]["name"],
         "protocol": "holdout",
-        "target_data": "none" if study["signal"]["alignment"] == "none" else "unlabelled",
+        "target_data": Study.model_validate(study).target_data,
         "privacy": spent(Study.model_validate(study), len(progress.rounds)),
         "classes": study["classes"],
         "arms": arms,

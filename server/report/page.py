@@ -9,6 +9,7 @@ _PROTOCOLS = {
     "adaptive": "subject-adaptive",
     "intra": "within each subject",
     "kfold": "cross-validation by {unit}",
+    "leave-site-out": "leave one site out",
     "holdout": "held-out {unit}s",
 }
 

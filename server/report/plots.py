@@ -58,7 +58,7 @@ def loss_figure(together: Sequence[float], sites: Mapping[str, Sequence[float | 
         for losses in sites.values():
             colour = None if named else "#c5cbd3"
             lines += axes.plot(rounds, np.array(losses, float), lw=1, color=colour, **dots)
-        labels = ["all sites", *(map(_short, sites) if named else ["each site"])]
+        labels = ["all sites", *(map(short, sites) if named else ["each site"])]
         figure.legend(lines[: len(labels)], labels, loc="outside right upper")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
         axes.set(xlabel="Round", ylabel="Training loss", ylim=(0, None))
@@ -81,9 +81,18 @@ def _uri(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def _short(name: str) -> str:
+def short(name: str) -> str:
     printable = "".join(filter(str.isprintable, name))
     return printable if len(printable) <= 16 else printable[:15] + "…"
+
+
+def band(axes: Axes, places: Sequence[float], estimates: Sequence[tuple], **line: Any) -> None:
+    """A line through means, and their intervals if all have one."""
+    means, intervals = zip(*estimates, strict=True)
+    axes.plot(places, means, **line)
+    if all(intervals):
+        low, high = zip(*intervals, strict=True)
+        axes.fill_between(places, low, high, color=line["color"], alpha=0.12, lw=0)
 
 
 def accuracy_axis(axes: Axes, results: Json) -> None:
@@ -121,11 +130,11 @@ def _subjects(results: Json) -> Figure:
         axes.axvspan(start - 0.5, start + size - 0.5, color="#f4f6f9", zorder=0)
     if len(sites) <= 10:
         top = axes.secondary_xaxis("top")
-        top.set_ticks(starts + (sizes - 1) / 2, [_short(site) for site in sites])
+        top.set_ticks(starts + (sizes - 1) / 2, [short(site) for site in sites])
         top.tick_params(length=0)
         top.spines["top"].set_visible(False)
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    axes.set_xticks(range(len(order)), map(_short, order), **slant if len(order) > 8 else {})
+    axes.set_xticks(range(len(order)), map(short, order), **slant if len(order) > 8 else {})
     accuracy_axis(axes, results)
     axes.set(xlim=(-0.5, len(order) - 0.5), ylabel="Balanced accuracy", ylim=(None, 1.02))
     return _finish(figure, axes, results)

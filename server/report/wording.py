@@ -8,7 +8,7 @@ Json = dict[str, Any]
 _LEVEL = 0.05
 _TARGET_DATA = {
     "none": "none. Nothing of a test {unit} informed the model or its input.",
-    "unlabelled": "unlabelled. Each test {unit} was aligned by its own signal; no label was read.",
+    "unlabelled": "unlabelled. Each test {unit}'s own signal was used; no label was read.",
     "labelled": "labelled. Part of each test {unit}, apart in time from the part that was scored, "
     "was trained on.",
 }

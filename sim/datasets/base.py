@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from client.eeg.recording import Recording
 from client.eeg.windows import Windows
 from models.errors import InputError
 from study.file import Tables
@@ -25,6 +26,9 @@ class Dataset:
     load: Callable[[Study, Simulation], Cohort]
     defaults: Callable[[Tables], Tables]  # classes and [signal], given what the study states
     credit: str
+    recordings: Callable[[Simulation], Iterable[Recording]] | None = (
+        None  # if they can be re-recorded
+    )
     unit: str = "subject"  # what splits keep apart
     synthetic: bool = False
     public: bool = True  # whether a saved model may list its subjects

@@ -1,6 +1,7 @@
 """PhysioNet's EEG during mental arithmetic: 36 subjects, at rest and then subtracting."""
 
 import re
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from client.eeg.windows import cut_windows
 from models.errors import InputError
 from sim.datasets.base import Cohort, Dataset, data_files
 from sim.datasets.download import cache_folder, download
-from study.schema import Simulation, Study
+from study.schema import Simulation
 
 URL = "https://physionet.org/files/eegmat/1.0.0/"
 _CLASSES = {"1": "rest", "2": "arithmetic"}
@@ -24,12 +25,11 @@ def checksums() -> dict[str, str]:
     return dict(zip(words[::2], words[1::2], strict=True))
 
 
-def load(study: Study, simulation: Simulation) -> Cohort:
+def recordings(simulation: Simulation) -> Iterator[Recording]:
     if simulation.data is None:
         download(URL, checksums(), cache_folder("eegmat"))
     files = _find(simulation.data or str(cache_folder("eegmat")))
-    recordings = (_read(path, subject, _CLASSES[run]) for (subject, run), path in files.items())
-    return Cohort(cut_windows(recordings, study))
+    return (_read(path, subject, _CLASSES[run]) for (subject, run), path in files.items())
 
 
 def _find(data: str) -> dict[tuple[str, str], Path]:
@@ -61,7 +61,8 @@ def _read(path: Path, subject: str, label: str) -> Recording:
 
 
 EEGMAT = Dataset(
-    load=load,
+    load=lambda study, simulation: Cohort(cut_windows(recordings(simulation), study)),
+    recordings=recordings,
     defaults=lambda stated: {
         "classes": list(_CLASSES.values()),
         "signal": {"channels": _CHANNELS.split()},

@@ -1,27 +1,26 @@
 """Training and testing one arm on one fold.
 
 All arms start from the same weights, follow the same schedule and pass over each training window
-equally often. Test windows are scored after every round for the curves, and choose nothing: the
-result is always the last round's.
+equally often. Test windows are scored after every round for the curves, and choose nothing.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from client.alignment import model_inputs
+from client.adaptation.calibration import Split, suited
+from client.adaptation.person import before_and_after, calibrated
+from client.adaptation.site import Keeper
 from client.examples import Examples
 from client.machine import on_device
-from client.training import fine_tune, model_with, predict
-from models.registry import build_model
+from client.training import model_with, predict
 from models.weights import Weights
 from server.rounds import Round
 from sim.evaluation.experiment import Experiment, Outcome
-from sim.evaluation.protocols import Fold, Split
+from sim.evaluation.protocols import Fold
 from sim.evaluation.trainers import federate, pool, train_together
+from study.choice import chosen_round
 from study.schema import Arm
-from study.seeds import derive_seed
 
 Report = Callable[[float, str], None]  # the share that is done, and what is happening
 
@@ -47,66 +46,85 @@ def workload(experiment: Experiment, fold: Fold, arm: Arm) -> int:
     """How many windows pass through training and adaptation."""
     study = experiment.study
     size = sum(len(fold.train[s]) for sites, _ in _learners(experiment, fold, arm) for s in sites)
-    adapted = sum(len(split.train) for split in fold.adaptations)
+    labelled = experiment.simulation.protocol == "adaptive"
+    adapted = sum(len(split.train) for split in fold.adaptations) * labelled
     epochs = study.federation.rounds * study.training.local_epochs
     return size * epochs + adapted * study.adaptation.epochs
 
 
 def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Outcome:
-    study, device, n_rounds = (
-        experiment.study,
-        experiment.device,
-        experiment.study.federation.rounds,
-    )
+    study, windows, device = experiment.study, experiment.windows, experiment.device
+    n_rounds, labelled = study.federation.rounds, experiment.simulation.protocol == "adaptive"
     training, test_inputs = _fold_data(experiment, fold, arm)
     learners = _learners(experiment, fold, arm)
     probabilities = np.empty((len(fold.test), len(study.classes)), dtype=np.float32)
     unadapted = probabilities.copy() if fold.adaptations else probabilities
     predictions = np.empty((n_rounds, len(fold.test)), dtype=np.uint8)
-    losses = np.zeros(n_rounds)
-    weights: Weights = {}
-    total, done = workload(experiment, fold, arm), 0
+    losses, chosen = np.zeros(n_rounds), []
+    homes = np.array([experiment.homes[subject] for subject in windows.subjects[fold.test]])
+    keepers: dict[str, Keeper] = {}
+    personal: dict[str, Weights] = {}  # what each site lays over the shared weights
+    last, total, done = Round(number=0, weights={}), workload(experiment, fold, arm), 0
 
     def on_round(finished: Round) -> None:
-        nonlocal weights, done
-        weights = finished.weights
-        probabilities[scored] = predict(model_with(study, weights, device), test_inputs[scored])
-        predictions[finished.number - 1, scored] = probabilities[scored].argmax(axis=1)
-        loss = np.nan if finished.loss is None else finished.loss
-        losses[finished.number - 1] += loss / len(learners)
+        nonlocal last, done
+        last = finished
+        personal.update({s: own for s, k in keepers.items() if (own := k.before(last.number + 1))})
+        groups = [(scored & (homes == site), own) for site, own in personal.items()]
+        for rows, own in [(scored & ~np.isin(homes, list(personal)), {}), *groups]:
+            if rows.any():
+                probabilities[rows] = predict(
+                    model_with(study, last.weights | own, device), test_inputs[rows]
+                )
+        predictions[last.number - 1, scored] = probabilities[scored].argmax(axis=1)
+        losses[last.number - 1] += (np.nan if last.loss is None else last.loss) / len(learners)
         done += study.training.local_epochs * sum(len(fold.train[site]) for site in sites)
-        report(done / total, _describe(finished, n_rounds, sites if arm == "local" else []))
+        report(done / total, _describe(last, n_rounds, sites if arm == "local" else []))
 
+    scoring = suited(study, windows, np.concatenate(list(fold.train.values())))
     for sites, scored in learners:
-        if arm == "federated" and experiment.runtime == "deployed":
-            from sim.rehearsal import rehearse  # slow to import
-
-            windows = {site: experiment.windows.take(fold.train[site]) for site in sites}
-            rehearse(study, windows, fold.name, device, on_round)
-        else:
-            spread = partial(federate, site_pool=experiment.site_pool)
-            trainers: dict[Arm, Callable] = {
-                "federated": spread,
-                "pooled": pool,
-                "local": train_together,
-            }
-            trainers[arm](
-                study, {site: training[site] for site in sites}, fold.name, device, on_round
-            )
+        _train(experiment, fold, arm, {site: training[site] for site in sites}, on_round, keepers)
+        chosen.append(chosen_round(last.memory, n_rounds))
         for split in fold.adaptations:
             rows = np.searchsorted(fold.test, split.test)
             if scored[rows[0]]:
-                report(done / total, f"adapting to {experiment.windows.subjects[split.test[0]]}")
-                unadapted[rows], probabilities[rows] = _adapt(experiment, split, weights)
-                done += len(split.train) * study.adaptation.epochs
-    keep = arm == "federated" and experiment.simulation.protocol == "holdout"
+                report(done / total, f"adapting to {windows.subjects[split.test[0]]}")
+                weights = last.weights | personal.get(homes[rows[0]], {})
+                unadapted[rows], probabilities[rows] = before_and_after(
+                    scoring, weights, windows, split, labelled=labelled, device=device
+                )
+                done += len(split.train) * study.adaptation.epochs * labelled
+    wanted = experiment.keeps_weights or experiment.simulation.protocol == "holdout"
     return Outcome(
         probabilities=probabilities,
         unadapted=unadapted,
         predictions=predictions,
         losses=losses,
-        weights=weights if keep else {},
+        chosen=np.array(chosen),
+        weights=last.weights if wanted and arm == "federated" else {},
     )
+
+
+def _train(
+    experiment: Experiment,
+    fold: Fold,
+    arm: Arm,
+    sites: dict[str, Examples],
+    on_round: Callable[[Round], None],
+    keepers: dict[str, Keeper],
+) -> None:
+    study, device = experiment.study, experiment.device
+    if arm != "federated":
+        (pool if arm == "pooled" else train_together)(study, sites, fold.name, device, on_round)
+    elif experiment.runtime == "deployed":
+        from sim.rehearsal import rehearse  # slow to import
+
+        windows = {site: experiment.windows.take(fold.train[site]) for site in sites}
+        rehearse(study, windows, fold.name, device, on_round, keepers)
+    else:
+        strategy = experiment.strategy() if experiment.strategy else None
+        how = {"keepers": keepers, "site_pool": experiment.site_pool, "strategy": strategy}
+        federate(study, sites, fold.name, device, on_round, **how)  # type: ignore[arg-type]
 
 
 def _describe(finished: Round, n_rounds: int, alone: list[str]) -> str:
@@ -125,8 +143,8 @@ def _fold_data(
     """Each site's training windows, and the test inputs."""
     if experiment.simulation.protocol == "intra":
         [(site, train)] = fold.train.items()
-        examples, test_inputs = _calibrated(experiment, Split(train, fold.test))
-        return {site: examples}, test_inputs
+        inputs, tested = calibrated(experiment.study, experiment.windows, Split(train, fold.test))
+        return {site: Examples(inputs, experiment.windows.labels[train])}, tested
     windows = experiment.windows
     rows, examples = (
         np.arange(len(windows)),
@@ -140,28 +158,3 @@ def _fold_data(
         site: examples.take(places[own][places[own] >= 0]) for site, own in fold.train.items()
     }
     return training, experiment.inputs[fold.test]
-
-
-def _calibrated(experiment: Experiment, split: Split) -> tuple[Examples, np.ndarray]:
-    """Within a subject, the training part alone sets the alignment of both parts."""
-    model, windows = build_model(experiment.study.spec), experiment.windows
-    reference = (
-        windows.signals[split.train] if experiment.study.signal.alignment != "none" else None
-    )
-    train, test = (
-        model_inputs(model, windows.signals[i], reference) for i in (split.train, split.test)
-    )
-    return Examples(train, windows.labels[split.train]), test
-
-
-def _adapt(experiment: Experiment, split: Split, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
-    """Probabilities for one half of a subject, before and after fine-tuning on the other."""
-    study, windows, first = experiment.study, experiment.windows, split.test[0]
-    examples, test_inputs = _calibrated(experiment, split)
-    model = model_with(study, weights, experiment.device)
-    before = predict(model, test_inputs)
-    seed = derive_seed(
-        study.seed, "adapt", str(windows.recordings[first]), int(windows.starts[first])
-    )
-    fine_tune(model, examples, study, seed=seed)
-    return before, predict(model, test_inputs)

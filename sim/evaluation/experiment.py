@@ -1,9 +1,11 @@
 """What goes into an arm, and what comes out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import joblib
 import numpy as np
+from flwr.serverapp.strategy import Strategy
 
 from client.eeg.windows import Windows
 from client.examples import Examples
@@ -23,6 +25,8 @@ class Experiment:
     homes: dict[str, str]
     device: str
     runtime: str = "inprocess"
+    keeps_weights: bool = False  # of the federated arm; a holdout always does
+    strategy: Callable[[], Strategy] | None = None  # a notebook's own
     site_pool: joblib.Parallel | None = None  # processes in which the sites train side by side
 
 
@@ -32,6 +36,7 @@ class Outcome:
     unadapted: np.ndarray  # the same before fine-tuning to the subject, if there was any
     predictions: np.ndarray  # (rounds, test windows)
     losses: np.ndarray  # (rounds,)
+    chosen: np.ndarray  # for each model, the round that it is from
     weights: Weights = field(default_factory=dict)  # a holdout's federated model
 
 

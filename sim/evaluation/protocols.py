@@ -1,9 +1,11 @@
 """The protocols: which windows train and which are tested. Arrays here index into `Windows`."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from client.adaptation.calibration import Split, calibration_split, overlapping
 from client.eeg.windows import Windows, by_subject
 from models.errors import InputError, suggest
 from sim.datasets.base import Sites, home_sites
@@ -13,14 +15,6 @@ from study.seeds import derive_seed
 
 DEFAULT_FOLDS = 5
 _INTRA_TRAINING_SHARE = 0.8
-
-
-@dataclass(frozen=True)
-class Split:
-    """One subject's windows, divided in time."""
-
-    train: np.ndarray
-    test: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,13 +29,19 @@ def make_folds(study: Study, simulation: Simulation, windows: Windows, sites: Si
     folds = []
     rows = by_subject(windows.subjects)
     members = {site: np.sort(np.concatenate([rows[s] for s in who])) for site, who in sites.items()}
+    for site, share in zip(sites, simulation.first_class_kept or (), strict=False):
+        members[site] = np.sort(
+            np.concatenate([_thinned(windows, rows[s], share) for s in sites[site]])
+        )
     for name, group in _test_groups(study, simulation, windows, sites).items():
         tested = np.isin(windows.subjects, group)
         if simulation.protocol == "intra":
-            split = _apart(study, windows, *_in_time(study, windows, name, _INTRA_TRAINING_SHARE))
+            split = _apart(study, windows, *in_time(study, windows, name, _INTRA_TRAINING_SHARE))
             fold = Fold(name=name, train={home_sites(sites)[name]: split.train}, test=split.test)
         else:
-            adapted = group if simulation.protocol == "adaptive" else []
+            splits = tuple(
+                s for one in group for s in _splits(study, simulation, windows, rows[one])
+            )
             fold = Fold(
                 name=name,
                 train={
@@ -49,12 +49,27 @@ def make_folds(study: Study, simulation: Simulation, windows: Windows, sites: Si
                     for site, own in members.items()
                     if not tested[own].all()
                 },
-                test=np.flatnonzero(tested),
-                adaptations=tuple(s for one in adapted for s in _halves(study, windows, one)),
+                test=np.sort(np.concatenate([s.test for s in splits]))
+                if splits
+                else np.flatnonzero(tested),
+                adaptations=splits,
             )
         _require_trainable(fold, study, windows)
         folds.append(fold)
     return folds
+
+
+def _thinned(windows: Windows, rows: np.ndarray, share: float) -> np.ndarray:
+    first = rows[windows.labels[rows] == 0]
+    return np.setdiff1d(rows, first[math.ceil(share * len(first)) :])
+
+
+def _splits(
+    study: Study, simulation: Simulation, windows: Windows, rows: np.ndarray
+) -> tuple[Split, ...]:
+    if simulation.protocol == "adaptive":
+        return _halves(study, windows, str(windows.subjects[rows[0]]))
+    return (calibration_split(study, windows, rows),) if study.adaptation.is_unlabelled else ()
 
 
 def _test_groups(
@@ -63,6 +78,8 @@ def _test_groups(
     classes, named = subject_classes(windows), sorted(simulation.test_subjects or [])
     if unknown := [subject for subject in named if subject not in classes]:
         raise InputError(f"Unknown test subject {unknown[0]!r}. {suggest(unknown[0], classes)}")
+    if simulation.protocol == "leave-site-out":
+        return dict(sites)
     if simulation.protocol == "holdout" and named:
         return {"holdout": named}
     if simulation.protocol in ("loso", "intra", "adaptive") and not simulation.folds:
@@ -79,7 +96,7 @@ def _test_groups(
     return {f"fold-{number}": group for number, group in enumerate(groups, 1)}
 
 
-def _in_time(
+def in_time(
     study: Study, windows: Windows, subject: str, share: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The earlier `share` of each of a subject's classes, and the rest."""
@@ -95,22 +112,14 @@ def _in_time(
 
 
 def _halves(study: Study, windows: Windows, subject: str) -> tuple[Split, Split]:
-    first, second = _in_time(study, windows, subject, 0.5)
+    first, second = in_time(study, windows, subject, 0.5)
     return _apart(study, windows, first, second), _apart(study, windows, second, first)
 
 
 def _apart(study: Study, windows: Windows, train: np.ndarray, test: np.ndarray) -> Split:
     """Drop the training windows that share a sample with a test window."""
     classes = set(windows.labels[train]) | set(windows.labels[test])
-    # One time line, on which recordings lie further apart than a window.
-    length, both = study.signal.n_times, np.concatenate([train, test])
-    recording = np.unique(windows.recordings[both], return_inverse=True)[1]
-    times = windows.starts[both] + recording * (windows.starts[both].max() + length)
-    own, tested = times[: len(train)], np.sort(times[len(train) :])
-    overlaps = np.searchsorted(tested, own + length) - np.searchsorted(
-        tested, own - length, "right"
-    )
-    kept = train[overlaps == 0]
+    kept = train[~overlapping(study, windows, train, test)]
     if set(windows.labels[kept]) != classes:
         raise InputError(
             f"{windows.subjects[test[0]]} has too little of some class to divide it in time. "

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from client.adaptation.calibration import suited
 from models.errors import abridge
 from models.file import load_model
 from sim.datasets.base import Dataset, Sites
@@ -69,7 +70,7 @@ def _describe(experiment: Experiment, fold: Fold) -> Json:
 def _target_data(experiment: Experiment) -> str:
     if experiment.simulation.protocol in ("adaptive", "intra"):
         return "labelled"
-    return "none" if experiment.study.signal.alignment == "none" else "unlabelled"
+    return experiment.study.target_data
 
 
 def _borrowers(experiment: Experiment, folds: Sequence[Fold]) -> list[str]:
@@ -101,6 +102,34 @@ def _privacy_notes(experiment: Experiment, dataset: Dataset) -> Iterator[str]:
         yield "The federated updates were masked, and only their sum was opened."
 
 
+def _calibration_notes(
+    experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]
+) -> Iterator[str]:
+    study, unit, adaptation = experiment.study, dataset.unit, experiment.study.adaptation
+    if adaptation.calibration == "whole":
+        yield (
+            f"All of a test {unit}'s windows, of every class, were seen without their labels. With "
+            "only a short or one-sided calibration, expect less."
+        )
+    elif adaptation.calibration == "causal":
+        yield "Each test window was aligned only by itself and the windows before it."
+    else:
+        yield (
+            f"Calibration was the first {adaptation.calibration:g} s of "
+            f"{adaptation.calibration_class or 'each class'}, and only later windows were scored."
+        )
+    if adaptation.self_training:
+        trained = (np.concatenate(list(fold.train.values())) for fold in folds)
+        if all(suited(study, experiment.windows, rows) is study for rows in trained):
+            yield (
+                f"Self-training sorts each test {unit}'s windows into clusters. Where each class "
+                "is one recording or block, drift between them helps it, so the result before "
+                "adaptation is the safer guide to classes that alternate."
+            )
+        else:
+            yield f"Self-training was left out where most training {unit}s lack a class."
+
+
 def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> list[str]:
     simulation, notes = (
         experiment.simulation,
@@ -109,10 +138,7 @@ def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> l
     if _target_data(experiment) == "labelled":
         notes += dataset.within_subject_notes
     if _target_data(experiment) == "unlabelled":
-        notes.append(
-            f"Alignment saw all of a test {dataset.unit}'s windows, of every class. With only a "
-            "short or one-sided calibration, expect less."
-        )
+        notes += _calibration_notes(experiment, dataset, folds)
     if simulation.protocol == "intra":
         notes.append("Each model saw one subject only, so in no arm was anything shared.")
     tested = experiment.windows.labels[np.concatenate([fold.test for fold in folds])]

@@ -24,7 +24,8 @@ class Scorer:
         self.n_classes = len(experiment.study.classes)
         self.subjects: list[str] = np.unique(self.window_subjects).tolist()
         self.homes = np.array([experiment.homes[subject] for subject in self.subjects])
-        self.adaptive = experiment.simulation.protocol == "adaptive"
+        self.adaptive = any(fold.adaptations for fold in folds)
+        self.validated = bool(experiment.study.federation.validation)
 
     def _counts(self, predicted: np.ndarray) -> np.ndarray:
         return metrics.confusions(
@@ -64,6 +65,8 @@ class Scorer:
                 "balanced_accuracy": [metrics.balanced_accuracy(self._counts(p)) for p in by_round],
             },
         }
+        if self.validated:
+            scores["chosen_rounds"] = [outcome.chosen.tolist() for outcome in outcomes]
         if self.adaptive:
             scores["before_adaptation"] = _headline(self._final_counts(outcomes, unadapted=True))
         return scores

@@ -1,7 +1,9 @@
 """Dealing subjects to virtual sites. A subject keeps their site in every fold."""
 
+import bisect
+import itertools
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -25,7 +27,14 @@ def deal(strata: Mapping[str, tuple], count: int, *, seed: int) -> list[list[str
     return [sorted(deck[index::count]) for index in range(count)]
 
 
-def assign_sites(windows: Windows, wanted: int | Sites, *, seed: int, unit: str) -> Sites:
+def assign_sites(
+    windows: Windows,
+    wanted: int | Sites,
+    *,
+    seed: int,
+    unit: str,
+    sizes: Sequence[float] | None = None,
+) -> Sites:
     classes = subject_classes(windows)
     count = wanted if isinstance(wanted, int) else len(wanted)
     if count > len(classes):
@@ -35,6 +44,16 @@ def assign_sites(windows: Windows, wanted: int | Sites, *, seed: int, unit: str)
         )
     if isinstance(wanted, int):
         groups = deal(classes, count, seed=derive_seed(seed, "sites"))
+        if sizes:  # everyone gets one, and each next subject goes to the site furthest behind
+            deck, groups = (
+                [s for turn in itertools.zip_longest(*groups) for s in turn if s],
+                [[] for _ in sizes],
+            )
+            for subject in deck:
+                neediest = min(
+                    range(count), key=lambda n: (bool(groups[n]), (len(groups[n]) + 0.5) / sizes[n])
+                )
+                bisect.insort(groups[neediest], subject)
         return dict(zip(site_names(count), groups, strict=True))
     listed = {subject for members in wanted.values() for subject in members}
     if unknown := sorted(listed - set(classes)):

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 import joblib
+from flwr.serverapp.strategy import Strategy
 
+from client.adaptation.site import Keeper
 from client.app import Site, client_app
 from client.examples import Examples, joined
 from client.training import train_alone
@@ -22,23 +24,31 @@ def federate(
     fold: str,
     device: str,
     on_round: OnRound,
+    *,
+    keepers: dict[str, Keeper] | None = None,
     site_pool: joblib.Parallel | None = None,
+    strategy: Strategy | None = None,
 ) -> None:
+    """`keepers` is filled with what each site keeps for itself."""
+    keepers = {} if keepers is None else keepers
+    keepers |= {name: Keeper() for name in sites}
     keys = {name: new_key() for name in sites if study.federation.secure_aggregation}
     peers = {public_pem(key) for key in keys.values()}
 
     def virtual_site(name: str, examples: Examples) -> Site:
+        keeper = keepers[name]
         return Site(
             name=name,
             examples=lambda study: examples,
             device=device,
             simulated=True,
             key=keys.get(name),
+            keeper=lambda study: keeper,
             peers=lambda: peers,
         )
 
     grid = InProcessGrid([client_app(virtual_site(*item)) for item in sites.items()], site_pool)
-    grid.serve(server_app(study, fold=fold, on_round=on_round))
+    grid.serve(server_app(study, fold=fold, on_round=on_round, strategy=strategy))
 
 
 def _together(sites: dict[str, Examples]) -> tuple[str, Examples]:
@@ -51,7 +61,9 @@ def pool(
     """Under privacy, one trusted place holds all the data and adds the noise once."""
     if not study.privacy:
         return train_together(study, sites, fold, device, on_round)
-    alone = Federation(rounds=study.federation.rounds, weighting="equal")
+    alone = Federation(
+        rounds=study.federation.rounds, weighting="equal", average=study.federation.average
+    )
     federate(
         study.model_copy(update={"federation": alone}),
         dict([_together(sites)]),
@@ -67,5 +79,5 @@ def train_together(
     """Training on these sites' data in one place, without noise."""
     name, examples = _together(sites)
     rounds = train_alone(study, examples, name=name, fold=fold, device=device)
-    for number, (weights, loss) in enumerate(rounds, 1):
-        on_round(Round(number=number, weights=weights, loss=loss))
+    for number, (weights, loss, memory) in enumerate(rounds, 1):
+        on_round(Round(number=number, weights=weights, loss=loss, memory=memory))

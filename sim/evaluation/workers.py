@@ -59,8 +59,11 @@ def run_tasks(
 
 
 def _is_worth_spreading(experiment: Experiment, fold: Fold, arm: Arm) -> bool:
-    """A lone federation's sites can share the cores, unless they keep masking secrets."""
-    stateless = arm == "federated" and not experiment.study.federation.secure_aggregation
+    """A lone federation's sites can share the cores, unless they must remember something."""
+    federation = experiment.study.federation
+    stateless = (
+        arm == "federated" and not federation.secure_aggregation and federation.personal == "none"
+    )
     network = experiment.inputs.ndim == 3 and experiment.device == "cpu"
     return stateless and network and workload(experiment, fold, arm) > _WORTH_SPREADING
 

@@ -1,7 +1,5 @@
 """Accuracy against epsilon, on the same sites and folds."""
 
-import io
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,24 +7,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from rich.console import Console
 
-from models.atomic import write_atomically
-from models.errors import InputError
 from server.report import plots, wording
 from server.report.wording import Json
 from sim.run import run_study
+from sim.transfer import files
 from study.schema import Study
 
 FORMAT = 1
 _UNITS = {"window": ("#0b62a4", "o"), "subject": ("#d97706", "^")}
-
-
-def read_epsilons(words: Sequence[str]) -> list[float]:
-    try:
-        if epsilons := sorted({float(word) for word in words}):
-            return epsilons
-    except ValueError:
-        pass
-    raise InputError("--epsilons must be numbers with commas between them, as in 0.5,3,8.")
 
 
 def run_sweep(
@@ -48,39 +36,33 @@ def run_sweep(
         )
     about = ("dataset", "synthetic", "model", "protocol", "target_data", "chance")
     sweep = {"format": FORMAT, **{key: results[key] for key in about}, "points": points}
-    write_atomically(out / "sweep.json", (json.dumps(sweep, indent=1) + "\n").encode())
-    write_atomically(out / "sweep.png", _plot(sweep))
+    with plots.styled():
+        files.write(out, "sweep", sweep, _plot(sweep))
     console.print(f"Plot: {out / 'sweep.png'}")
     return sweep
 
 
-def _plot(sweep: Json) -> bytes:
+def _plot(sweep: Json) -> Figure:
     plain, *private = sweep["points"]
-    with plots.styled():
-        figure = Figure((7, 4), layout="constrained")
-        axes = figure.add_subplot(xscale="log")
-        axes.axhline(plain["balanced_accuracy"], color="#1c232b", ls="--", label="no privacy")
-        for unit, (colour, marker) in _UNITS.items():
-            if own := [point for point in private if point["privacy"]["unit"] == unit]:
-                epsilons = [point["privacy"]["epsilon"] for point in own]
-                scores = [point["balanced_accuracy"] for point in own]
-                label = f"per {unit}, δ = {own[0]['privacy']['delta']:g}"
-                axes.plot(epsilons, scores, color=colour, marker=marker, label=label)
-                if all(point["interval"] for point in own):
-                    low, high = zip(*(point["interval"] for point in own), strict=True)
-                    axes.fill_between(epsilons, low, high, color=colour, alpha=0.12, lw=0)
-        ticks = sorted({float(f"{point['privacy']['epsilon']:.2g}") for point in private})
-        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-        axes.xaxis.set_minor_locator(NullLocator())
-        plots.accuracy_axis(axes, sweep)
-        data = "synthetic data" if sweep["synthetic"] else sweep["dataset"]
-        axes.set(
-            title=f"Federated {sweep['model']} on {data}\n"
-            f"Used of the test subjects: {sweep['target_data']}",
-            xlabel="ε for the whole study (smaller is more private)",
-            ylabel="Balanced accuracy, with 95% interval",
-        )
-        figure.legend(loc="outside lower center", ncols=4)
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=140, metadata={"Software": None})
-    return picture.getvalue()
+    figure = Figure((7, 4), layout="constrained")
+    axes = figure.add_subplot(xscale="log")
+    axes.axhline(plain["balanced_accuracy"], color="#1c232b", ls="--", label="no privacy")
+    for unit, (colour, marker) in _UNITS.items():
+        if own := [point for point in private if point["privacy"]["unit"] == unit]:
+            epsilons = [point["privacy"]["epsilon"] for point in own]
+            scores = [(point["balanced_accuracy"], point["interval"]) for point in own]
+            label = f"per {unit}, δ = {own[0]['privacy']['delta']:g}"
+            plots.band(axes, epsilons, scores, color=colour, marker=marker, label=label)
+    ticks = sorted({float(f"{point['privacy']['epsilon']:.2g}") for point in private})
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.xaxis.set_minor_locator(NullLocator())
+    plots.accuracy_axis(axes, sweep)
+    data = "synthetic data" if sweep["synthetic"] else sweep["dataset"]
+    axes.set(
+        title=f"Federated {sweep['model']} on {data}\n"
+        f"Used of the test subjects: {sweep['target_data']}",
+        xlabel="ε for the whole study (smaller is more private)",
+        ylabel="Balanced accuracy, with 95% interval",
+    )
+    figure.legend(loc="outside lower center", ncols=4)
+    return figure

@@ -1,0 +1,1 @@
+"""Fitting the shared model to a new person, and to a site."""

@@ -1,0 +1,175 @@
+"""Federate your own windows, network or Flower strategy, and get a DataFrame."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Self, get_args
+
+import mne
+import numpy as np
+import pandas as pd
+from flwr.serverapp.strategy import Strategy
+from torch import nn
+
+from client.eeg.windows import Windows, by_subject
+from models.errors import InputError
+from models.registry import MODELS, Architecture
+from models.spec import ModelSpec
+from sim.datasets.base import Cohort, Dataset
+from sim.evaluation.protocols import make_folds
+from sim.evaluation.provenance import require_unseen
+from sim.evaluation.results import build_results
+from sim.evaluation.workers import run_task
+from sim.run import prepare
+from sim.studies import load_study
+from study.resolve import merge, resolve
+from study.schema import Arm
+
+_OWN = "own"
+
+
+@dataclass(frozen=True)
+class Data:
+    """Windows that are filtered already, in µV. Each subject's are in order of time."""
+
+    signals: np.ndarray  # (windows, channels, samples)
+    labels: Sequence[Any]
+    subjects: Sequence[Any]
+    channels: Sequence[str]
+    sfreq: float
+    starts: Sequence[int] | None = None  # in samples; without them, no two windows overlap
+
+    @classmethod
+    def from_epochs(cls, epochs: Mapping[str, mne.BaseEpochs]) -> Self:
+        """Each subject's epochs, whose event names are the classes. Only EEG channels are used."""
+        own = {subject: one.copy().load_data().pick("eeg") for subject, one in epochs.items()}
+        forms = {(tuple(one.ch_names), one.info["sfreq"], len(one.times)) for one in own.values()}
+        if len(forms) != 1:
+            raise InputError("All subjects' epochs need the same channels, rate and length.")
+        [(channels, sfreq, _)] = forms
+        names = [{code: name for name, code in one.event_id.items()} for one in own.values()]
+        return cls(
+            signals=np.concatenate([one.get_data(units="uV") for one in own.values()]),
+            labels=[
+                n[code]
+                for n, one in zip(names, own.values(), strict=True)
+                for code in one.events[:, 2]
+            ],
+            subjects=[subject for subject, one in own.items() for _ in range(len(one))],
+            channels=channels,
+            sfreq=sfreq,
+            # Events count samples at the recording's rate, also after resampling.
+            starts=[
+                round(at * sfreq / one._raw_sfreq)
+                for one in own.values()
+                for at in one.events[:, 0]
+            ],
+        )
+
+
+def evaluate(
+    data: Data | str,
+    *,
+    model: str | Callable[[ModelSpec], nn.Module] | None = None,
+    strategy: Callable[[], Strategy] | None = None,
+    device: str = "auto",
+    **tables: Any,
+) -> pd.DataFrame:
+    """A row for each test subject and arm. `attrs["results"]` is what results.json would hold.
+
+    `data` may name a data set. The other keywords are the study file's tables and keys.
+    """
+    named = {} if model is None else {"model": {"name": model if isinstance(model, str) else _OWN}}
+    with _registered(model if callable(model) else None):
+        if isinstance(data, str):
+            study, dataset = (
+                load_study(None, merge(tables, named, {"simulation": {"dataset": data}})),
+                None,
+            )
+        else:
+            defaults = _defaults(data)
+            study = resolve(
+                merge(tables, named, {"simulation": {"dataset": _OWN}}), data_defaults=defaults
+            )
+            cohort = Cohort(
+                _windows(data, study.classes, study.signal.model_dump(), defaults["signal"])
+            )
+            dataset = Dataset(
+                load=lambda *_: cohort, defaults=dict, credit="Your own data.", public=False
+            )
+        experiment, dataset, sites = prepare(study, device=device, dataset=dataset)
+        experiment = replace(experiment, strategy=strategy)
+        folds = make_folds(study, experiment.simulation, experiment.windows, sites)
+        require_unseen(experiment, folds)
+        outcomes = {
+            arm: [run_task(experiment, (fold, arm), 0, None)[1] for fold in folds]
+            for arm in get_args(Arm)
+            if arm in experiment.simulation.arms
+        }
+    results = build_results(experiment, dataset, sites, folds, outcomes)
+    frame = pd.DataFrame(
+        {"subject": subject, "arm": arm, **own, "target_data": results["target_data"]}
+        for arm, scores in results["arms"].items()
+        for subject, own in scores["subjects"].items()
+    )
+    frame.attrs["results"] = results
+    return frame
+
+
+def _defaults(data: Data) -> dict[str, Any]:
+    shape = np.shape(data.signals)
+    lengths = {
+        len(data.labels),
+        len(data.subjects),
+        len(data.labels if data.starts is None else data.starts),
+    }
+    if len(shape) != 3 or shape[1] != len(data.channels) or lengths != {shape[0]}:
+        raise InputError(
+            f"signals has the shape {shape}. It must be (windows, channels, samples), with a label "
+            "and a subject for each window, and a name for each channel."
+        )
+    if not np.isfinite(data.signals).all():
+        raise InputError("signals holds values that are not finite.")
+    seconds = shape[2] / data.sfreq
+    signal = {
+        "channels": list(data.channels),
+        "sfreq": float(data.sfreq),
+        "window": seconds,
+        "step": seconds,
+    }
+    classes = sorted({str(label) for label in data.labels})
+    return {"classes": classes, "signal": signal | {"band": "none", "reference": "none"}}
+
+
+def _windows(
+    data: Data, classes: list[str], stated: dict[str, Any], given: dict[str, Any]
+) -> Windows:
+    if changed := [key for key in given if stated[key] != given[key]]:
+        raise InputError(f"Your windows are used as they are, so leave out signal.{changed[0]}.")
+    subjects, starts = np.array(data.subjects, str), np.zeros(len(data.labels), int)
+    for rows in by_subject(subjects).values():
+        starts[rows] = np.shape(data.signals)[2] * np.arange(len(rows))
+    labels = np.array(
+        [classes.index(name) if name in classes else -1 for name in map(str, data.labels)]
+    )
+    starts = starts if data.starts is None else np.array(data.starts, int)
+    signals = np.asarray(data.signals, np.float32)
+    return Windows(
+        signals=signals, labels=labels, subjects=subjects, recordings=subjects, starts=starts
+    ).take(labels >= 0)
+
+
+@contextmanager
+def _registered(build: Callable[[ModelSpec], nn.Module] | None) -> Iterator[None]:
+    def checked(spec: ModelSpec, *, opacus: bool) -> nn.Module:
+        model = build(spec)  # type: ignore[misc]
+        if not isinstance(getattr(model, "classifier", None), nn.Linear):
+            raise InputError("Your network's last layer must be an nn.Linear named classifier.")
+        return model
+
+    if build:
+        MODELS[_OWN] = Architecture(checked, (_OWN,))
+    try:
+        yield
+    finally:
+        MODELS.pop(_OWN, None)
