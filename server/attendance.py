@@ -10,7 +10,12 @@ from models.errors import InputError
 from study import messages
 from study.schema import Study
 
-_LASTING = (messages.Refusal.NOT_FINITE, messages.Refusal.OVERFLOW, messages.Refusal.TOO_LARGE)
+_LASTING = (
+    messages.Refusal.NOT_FINITE,
+    messages.Refusal.OVERFLOW,
+    messages.Refusal.TOO_LARGE,
+    messages.Refusal.BUDGET,
+)
 T = TypeVar("T")
 Reader = Callable[[RecordDict], T]
 

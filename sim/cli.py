@@ -92,7 +92,10 @@ def run(
     delta: Delta = None,
     privacy_unit: PrivacyUnit = None,
     secure_aggregation: Annotated[
-        bool | None, typer.Option("--secure-aggregation", help="Mask each site's update.")
+        bool | None,
+        typer.Option(
+            "--secure-aggregation/--no-secure-aggregation", help="Mask updates.", show_default=False
+        ),
     ] = None,
     out: Out = None,
     runtime: Annotated[

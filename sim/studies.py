@@ -58,7 +58,12 @@ def _without_outdated(tables: Tables, flags: Tables) -> Tables:
     before = tables.get("privacy", {}).get("unit")
     given = flags.get("privacy", {})
     after = None if given is None else given.get("unit", before or ("subject" if given else None))
-    kept = _without_defaults(tables) if changed or after != before else copy.deepcopy(tables)
+    masking = "secure_aggregation" in flags.get("federation", {})
+    kept = (
+        _without_defaults(tables)
+        if changed or after != before or masking
+        else copy.deepcopy(tables)
+    )
     for table, key in outdated:
         kept.get(table, {}).pop(key, None)
     return kept

@@ -62,7 +62,7 @@ def _explain(key: str, details: list[ErrorDetails]) -> str:
     if first["type"] == "value_error":
         return f"The study is inconsistent: {first['ctx']['error']}."
     if first["type"] == "missing":
-        return f"The study needs {key}."
+        return f"The study needs {key}." + " Its option is --epsilon." * (key == "privacy.epsilon")
     # A key of several types fails once per type. The type that came closest says the most.
     closest = [d for d in details if not d["type"].endswith("_type")] or details
     reasons = dict.fromkeys(d["msg"].replace("Input should", "it should") for d in closest)

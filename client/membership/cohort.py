@@ -13,6 +13,7 @@ from client.membership.home import Home
 from client.membership.policy import Policy
 from models.atomic import write_atomically
 from models.errors import InputError
+from study.schema import Study
 
 FORMAT = 1
 
@@ -27,7 +28,7 @@ def divide(windows: Windows, policy: Policy, trained: set[str], tested: set[str]
     """Whoever has `trained` a model is never held out, since a later study may start from it."""
     groups = defaultdict(list)
     subjects = np.unique(windows.subjects).tolist()
-    for subject in sorted(subjects, key=lambda name: hashlib.sha256(name.encode()).digest()):
+    for subject in sorted(subjects, key=_lot):
         groups[tuple(np.unique(windows.labels[windows.subjects == subject]))].append(subject)
     # In turn from patients and controls, and leaving one of each to train on.
     places = {s: n / len(group) for group in groups.values() for n, s in enumerate(group[:-1])}
@@ -35,6 +36,17 @@ def divide(windows: Windows, policy: Policy, trained: set[str], tested: set[str]
     wanted = max(round(policy.held_out * len(subjects)), policy.held_out > 0)
     held_out = free[: max(min(wanted, len(subjects) - policy.min_subjects), 0)]
     return Cohort(sorted(set(subjects) - set(held_out)), sorted(held_out))
+
+
+def divide_apart(windows: Windows, policy: Policy, trained: set[str], tested: set[str]) -> Cohort:
+    """For a private study, in which nobody's presence may change another's role."""
+    subjects = np.unique(windows.subjects).tolist()
+    drawn = {s for s in subjects if policy.held_out and (s in tested or _lot(s) < policy.held_out)}
+    return Cohort(sorted(set(subjects) - (drawn - trained)), sorted(drawn - trained))
+
+
+def _lot(subject: str) -> float:
+    return int.from_bytes(hashlib.sha256(subject.encode()).digest()[:6]) / 2**48
 
 
 def _history(home: Home) -> tuple[set[str], set[str]]:
@@ -47,8 +59,8 @@ def _history(home: Home) -> tuple[set[str], set[str]]:
     raise InputError(f"{path} is damaged, or from a later fedeeg. Restore it.")
 
 
-def cohort_of(home: Home, windows: Windows) -> Cohort:
-    return divide(windows, home.policy, *_history(home))
+def cohort_of(home: Home, study: Study, windows: Windows) -> Cohort:
+    return (divide_apart if study.privacy else divide)(windows, home.policy, *_history(home))
 
 
 def remember(home: Home, cohort: Cohort) -> None:

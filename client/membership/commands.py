@@ -50,13 +50,16 @@ def run_approve(folder: Path, file: Path | None, digits: str | None) -> None:
     from client.membership.cohort import cohort_of
     from client.membership.summary import summary
     from client.membership.terms import require_subjects, require_terms
+    from client.privacy.ledger import Ledger
     from client.site.cache import site_data
     from client.site.folder import open_folder
 
     home = open_home(folder)
     study = _chosen(Approvals(home), file, digits)
     require_terms(home, study)
-    cohort = cohort_of(home, site_data(open_folder(folder), study).windows)
+    if study.privacy and Approvals(home).state(study) not in ("approved", "withdrawn"):
+        Ledger(home).require_round(study, study.privacy)
+    cohort = cohort_of(home, study, site_data(open_folder(folder), study).windows)
     require_subjects(home, len(cohort.training))
     plain_console().print(summary(home, study, cohort) + "\n")
     if digits is None:
@@ -102,6 +105,10 @@ def run_trust(folder: Path, file: Path | None, fingerprint: str | None, remove: 
         if peer.key == home.request.key:
             raise InputError(f"{file} is this site's own request. Name another site's.")
         compare_fingerprint(peer.key, fingerprint, whose=peer.site)
+        for old in peers.trusted(home):
+            if fold(old.site) == fold(peer.site) and old.key != peer.key:
+                peers.distrust(home, old)
+                console.print(f"This replaces {old.site}'s earlier key, {old.fingerprint}.")
         peers.trust(home, peer)
     if remove is not None:
         named = [p for p in peers.trusted(home) if fold(remove) in (fold(p.site), p.fingerprint)]

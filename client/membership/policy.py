@@ -27,7 +27,7 @@ require_dp = false
 # max_epsilon = 10.0
 # max_delta = 0.01
 
-# Refuse studies in which the coordinator sees this site's own update.
+# Refuse studies in which this site's update is not masked.
 require_secure_aggregation = false
 
 # Under secure aggregation, never be part of a sum over fewer sites.

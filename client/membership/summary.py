@@ -97,8 +97,9 @@ def _masking(home: Home, study: Study) -> str:
     return (
         f"In each round the coordinator sees only a sum over at least {least} sites. Every site "
         f"gets the shared model. Sites that you trust to be in it: {abridge(names) or 'none'}."
-        + " That is too few: add others with python -m client trust."
-        * (len(names) + 1 < least)
+        + " A dishonest coordinator can still isolate your update by comparing sums."
+        * (not study.privacy)
+        + " That is too few: add others with python -m client trust." * (len(names) + 1 < least)
     )
 
 
@@ -109,6 +110,8 @@ def _cost(home: Home, study: Study, privacy: Privacy) -> str:
         f"Epsilon adds up over studies. Per {privacy.unit}, others have spent {rounded_up(before)} "
         f"here, and this one makes it {rounded_up(before + privacy.epsilon)}"
         + (f" of your lifetime cap of {cap:g}." if cap else ". Your policy sets no cap.")
+        + " Earlier studies without this protection may have revealed more, and are not counted."
+        * any(own.unit != privacy.unit for own in Ledger(home).spending().values())
     )
 
 
@@ -131,6 +134,6 @@ def budget_lines(home: Home) -> list[str]:
             )
     if not policy.max_epsilon:
         lines.append(f"{'' if studies else 'Nothing has been spent. '}policy.toml sets no cap.")
-    if len(units) > 1:
+    if len(units | ({policy.unit} - {None})) > 1:
         lines.append("Each total covers its own studies only. The others may have revealed more.")
     return lines

@@ -38,7 +38,7 @@ class Gate:
             name=home.name,
             examples=holdings.training,
             device=device,
-            release=Ledger(home).release,
+            release=Ledger(home, holdings.version).release,
             key=home.key,
             keeper=holdings.keeper,
             peers=lambda: [peer.key for peer in peers.trusted(home)],

@@ -50,6 +50,9 @@ class Holdings:
         self._home, self._recordings = home, recordings
         self._held: dict[tuple, Held] = {}
 
+    def version(self) -> str:
+        return self._recordings.version()
+
     def keeper(self, study: Study) -> Keeper:
         return keeper_of(self._home, study)
 
@@ -68,7 +71,7 @@ class Holdings:
             windows = self._recordings.windows(study)
         except InputError as error:
             raise RefusedError(Refusal.DATA, str(error)) from error
-        cohort = cohort_of(self._home, windows)
+        cohort = cohort_of(self._home, study, windows)
         require_subjects(self._home, len(cohort.training))
         rows, examples = training_examples(study, windows)
         training = examples.take(np.isin(windows.subjects[rows], cohort.training))

@@ -5,9 +5,11 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from pathlib import Path
 
 import safetensors.torch
 
+from client.membership.approvals import Approvals
 from client.membership.home import Home
 from models.atomic import write_atomically
 from study.audit import DamagedError, Entry, Log
@@ -32,9 +34,10 @@ class Spending:
 class Ledger:
     """The audit log notes each charge too, which shows a ledger put back to an earlier copy."""
 
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: Home, version: Callable[[], str] = str) -> None:
+        """`version` changes with the recordings, so that no stale update is sent again."""
         self._home, self._log = home, Log(home.path / "ledger.jsonl")
-        self._outbox = home.path / "last-update.bin"
+        self._version = version
 
     def open(self) -> None:
         """Only for a site that joins for the first time."""
@@ -72,6 +75,12 @@ class Ledger:
         epsilon, delta = self.total(privacy.unit if privacy else None, without=study.hash)
         if not privacy or policy.max_epsilon is None:
             return
+        spent = self.spending()
+        for other in (o.study for o in Approvals(self._home).listed() if o.approved):
+            if other.hash != study.hash and other.privacy and other.privacy.unit == privacy.unit:
+                so_far = spent.get(other.hash, Spending(unit=None, rounds=0))
+                epsilon += other.privacy.epsilon - so_far.epsilon
+                delta += other.privacy.delta - so_far.delta
         for name, used, cost, cap in (
             ("epsilon", epsilon, privacy.epsilon, policy.max_epsilon),
             ("delta", delta, privacy.delta, policy.max_delta),
@@ -79,8 +88,8 @@ class Ledger:
             if used + cost > cap * _SLACK:
                 raise RefusedError(
                     Refusal.BUDGET,
-                    f"This study costs {name} {cost:g} per {privacy.unit}. Others have spent "
-                    f"{used:.3g}, and max_{name} in policy.toml is {cap:g}.",
+                    f"This study costs {name} {cost:g} per {privacy.unit}. Others have spent or "
+                    f"been promised {used:.3g}, and max_{name} in policy.toml is {cap:g}.",
                 )
 
     def release(self, order: Order, train: Callable[[], Update]) -> Update:
@@ -93,14 +102,16 @@ class Ledger:
                 self._append("unprotected", order)
             return update
         # Kept before it is charged: after a crash the same bytes go out, and cost nothing more.
-        asked = session_of(order).order
-        if not (content := self._kept(asked)):
-            self._require_round(study, study.privacy)
+        asked = _digest(session_of(order).order + self._version().encode())
+        outbox = self._home.path / "last-updates" / study.hash
+        if not (content := _kept(outbox, asked)):
+            self.require_round(study, study.privacy)
             content = safetensors.torch.save(train().weights)
-            write_atomically(self._outbox, asked + _digest(content) + content, private=True)
+            outbox.parent.mkdir(exist_ok=True)
+            write_atomically(outbox, asked + _digest(content) + content, private=True)
         with self._home.audit.lock:
             if all(entry.get("update") != _digest(content).hex() for entry in self._entries()):
-                self._require_round(study, study.privacy)
+                self.require_round(study, study.privacy)
                 cost = asdict(calibrate(study.privacy, study.federation.rounds))
                 cost |= {"unit": study.privacy.unit, "delta": study.privacy.delta}
                 self._append("charge", order, update=_digest(content).hex(), **cost)
@@ -110,20 +121,22 @@ class Ledger:
         self._log.append(event, study=order.study.hash, round=order.round, **details)
         self._home.audit.append("charged", line=len(self._log.read()))
 
-    def _kept(self, asked: bytes) -> bytes | None:
-        with suppress(FileNotFoundError):
-            kept = self._outbox.read_bytes()
-            if kept[:64] == asked + _digest(kept[64:]):
-                return kept[64:]
-        return None
-
-    def _require_round(self, study: Study, privacy: Privacy) -> None:
+    def require_round(self, study: Study, privacy: Privacy) -> None:
         self.require_room(study)
         if (own := self.spending().get(study.hash)) and own.rounds >= study.federation.rounds:
             raise RefusedError(
                 Refusal.BUDGET,
-                f"This study has spent its epsilon of {privacy.epsilon:g} per {privacy.unit}.",
+                f"This study has spent its epsilon of {privacy.epsilon:g} per {privacy.unit}. "
+                "To run it anew, the coordinator must change its seed.",
             )
+
+
+def _kept(outbox: Path, asked: bytes) -> bytes | None:
+    with suppress(FileNotFoundError):
+        kept = outbox.read_bytes()
+        if kept[:64] == asked + _digest(kept[64:]):
+            return kept[64:]
+    return None
 
 
 def _digest(content: bytes) -> bytes:

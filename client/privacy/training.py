@@ -11,7 +11,6 @@ from models.weights import all_finite, live_weights
 from study.privacy.accounting import Mechanism, calibrate
 from study.privacy.stream import Stream
 from study.schema import Privacy, Study
-from study.seeds import seeded
 
 
 def noised_sum(
@@ -47,16 +46,15 @@ def train_privately(
 ) -> None:
     mechanism, parameters = calibrate(privacy, study.federation.rounds), list(model.parameters())
     balance = study.training.balance_classes
-    model.train()
-    with seeded(int(stream.integers(1)[0] >> 1)):  # dropout, too, must be unknown to others
-        for _ in range(mechanism.steps):
-            gradient = noised_sum(model, examples, privacy, mechanism, stream, balance=balance)
-            # The usual divisor, the expected batch size, would give away the size of the data.
-            step = privacy.learning_rate * gradient / gradient.square().mean().sqrt()
-            with torch.no_grad():
-                for p, part in zip(
-                    parameters, step.split([p.numel() for p in parameters]), strict=True
-                ):
-                    p.sub_(part.view(p.shape))
+    model.eval()  # no dropout: one unit would shift the others' masks, which PyTorch seeds weakly
+    for _ in range(mechanism.steps):
+        gradient = noised_sum(model, examples, privacy, mechanism, stream, balance=balance)
+        # The usual divisor, the expected batch size, would give away the size of the data.
+        step = privacy.learning_rate * gradient / gradient.square().mean().sqrt()
+        with torch.no_grad():
+            for p, part in zip(
+                parameters, step.split([p.numel() for p in parameters]), strict=True
+            ):
+                p.sub_(part.view(p.shape))
     if not all_finite(live_weights(model)):
         raise NotFiniteError

@@ -93,6 +93,8 @@ def _privacy_notes(experiment: Experiment, dataset: Dataset) -> Iterator[str]:
             "sites each add their own noise, pooled adds it once, and local needs none. A "
             "simulation measures the cost, and protects nobody: its files hold the noise's seed."
         )
+        if study.model.start_from:
+            yield "Epsilon does not cover what the starting model reveals of those who trained it."
         if unit == "window":
             yield "The unit is one window, not a person." + (
                 " A quarter of the windows align the others, and are not protected."

@@ -92,6 +92,9 @@ def spent(study: Study, rounds: int) -> dict[str, Any] | None:
         "noise_multiplier": mechanism.noise,
         "sampling_rate": mechanism.rate,
         "steps": rounds * mechanism.steps,
+        "not_covered": ["any model that the study started from"]
+        + ["the windows that align the others"]
+        * (privacy.unit == "window" and study.signal.alignment != "none"),
     }
 
 

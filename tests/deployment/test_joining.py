@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from client.eeg.windows import Windows
 from client.membership.approvals import Approvals
 from client.membership.cohort import divide
+from client.membership.peers import trusted
 from client.membership.policy import Policy
 from client.node.holdings import Holdings, recordings_in
 from models.errors import InputError
@@ -229,3 +230,11 @@ def test_lost_and_damaged_papers_block_neither_joining_nor_revoking(lab):
     assert "was revoked" in command(
         "server", "admit", lab.path, request, "--fingerprint", home.request.fingerprint, status=2
     )
+
+
+def test_a_peers_new_key_replaces_its_old_one(lab):
+    home = lab.join("North")
+    for peer in (lab.join("South", admit=False), lab.join("south", admit=False)):
+        told = "--fingerprint", peer.request.fingerprint
+        command("site", "trust", home.folder, peer.path / "request.toml", *told)
+    assert [one.key for one in trusted(home)] == [peer.request.key]

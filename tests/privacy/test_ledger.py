@@ -5,9 +5,16 @@ import os
 import signal
 from contextlib import nullcontext, suppress
 
+import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
+from client.eeg.windows import Windows
+from client.membership.approvals import Approvals
+from client.membership.cohort import divide_apart
+from client.membership.policy import Policy
 from client.membership.terms import require_terms
 from client.privacy.ledger import Ledger
 from parties import Lab, command, write_site
@@ -163,3 +170,47 @@ def test_the_policy_decides(lab, policy, tables, allowed):
     (lab.home.path / "policy.toml").write_text(policy)
     with nullcontext() if allowed else pytest.raises(RefusedError):
         require_terms(lab.home, lab.study(approve=[], **tables)[1])
+
+
+def test_a_study_that_was_interrupted_by_another_resumes_at_no_cost(lab):
+    first, second = private(lab), private(lab, seed=1)
+    sent = release(lab.home, first, 1)
+    release(lab.home, second, 1)
+    assert (release(lab.home, first, 1), charged(lab.home, first)) == (sent, 1)
+
+
+def test_an_update_is_not_sent_again_once_the_recordings_have_changed(lab):
+    order = Order(study=private(lab), fold="f", round=1, weights={"w": torch.zeros(1)})
+    for version in (1.0, 2.0):
+        update = Update(weights={"w": torch.tensor([version])})
+        assert (
+            Ledger(lab.home, str(version).__str__).release(order, lambda u=update: u).weights["w"]
+            == version
+        )
+
+
+def test_an_approved_study_reserves_its_whole_cost(lab):
+    (lab.home.path / "policy.toml").write_text('unit = "subject"\nmax_epsilon = 10')
+    Approvals(lab.home).set(first := private(lab, 6.0), "approved")
+    require_terms(lab.home, first)
+    with pytest.raises(RefusedError, match="promised 6"):
+        require_terms(lab.home, private(lab, 6.0, seed=1))
+
+
+def test_the_budget_does_not_hide_an_unprotected_study(lab):
+    release(lab.home, lab.study(approve=[])[1], 1)
+    (lab.home.path / "policy.toml").write_text('unit = "subject"\nmax_epsilon = 10')
+    assert "may have revealed more" in command("site", "budget", lab.home.folder)
+
+
+@given(st.integers(8, 40), st.integers(0, 7))
+def test_under_privacy_nobody_changes_anothers_role(count, gone):
+    names = np.array([f"P{n:03}" for n in range(count)])
+    windows = Windows(
+        signals=names, labels=np.arange(count) % 2, subjects=names, recordings=names, starts=names
+    )
+    both = (
+        divide_apart(w, Policy(), set(), set())
+        for w in (windows, windows.take(names != names[gone]))
+    )
+    assert set.symmetric_difference(*(set(cohort.training) for cohort in both)) <= {names[gone]}
