@@ -69,7 +69,11 @@ def resolve(tables: Tables, *, data_defaults: Tables | None = None) -> Study:
     if name == "tangent":
         study = validate(merge(defaults, _tangent_tables(study.signal), stated))
     if "name" not in stated.get("model", {}) and _suits_self_training(study):
-        study = validate(merge(study.model_dump(), {"adaptation": {"self_training": True}}, stated))
+        study = validate(
+            merge(
+                study.model_dump(exclude_none=True), {"adaptation": {"self_training": True}}, stated
+            )
+        )
     if start:
         _require_same_input(study, start)
     return study

@@ -31,7 +31,12 @@ def make_study():
         "federation": {"rounds": 2},
         "simulation": {"dataset": "synthetic", "synthetic_subjects": 8, "sites": 2},
     }
-    return lambda **tables: load_study(None, merge(quick, tables))
+
+    def make(**tables):
+        named = {} if "start_from" in tables.get("model", {}) else {"model": {"name": "tangent"}}
+        return load_study(None, merge(quick, named, tables))
+
+    return make
 
 
 @pytest.fixture(scope="session")

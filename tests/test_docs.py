@@ -2,6 +2,7 @@ import re
 import tomllib
 from pathlib import Path
 
+import pytest
 from pydantic import BaseModel
 
 from client.membership.policy import DRAFT, Policy
@@ -23,11 +24,24 @@ def test_the_python_example_runs(tmp_path, monkeypatch):
     assert names["probabilities"].shape == (20, 2)
 
 
+def test_the_notebook_example_runs():
+    names = {}
+    exec(example("adaptation.md", "python"), names)
+    assert len(names["frame"]) == 18
+
+
+@pytest.mark.parametrize("path", sorted(DOCS.glob("../recipes/*.toml")), ids=lambda p: p.name)
+def test_the_recipes_load(path):
+    assert load_study(path, {"simulation": {"dataset": "eegmat"}}).signal.channels
+
+
 def test_the_example_study_loads_and_every_key_is_documented(tmp_path):
     (tmp_path / "study.toml").write_text(example("studies.md", "toml"))
     study, page = load_study(tmp_path / "study.toml", {}), (DOCS / "studies.md").read_text("utf-8")
+    page += (DOCS / "adaptation.md").read_text("utf-8").replace("`federation.", "`")
+    page = page.replace("[privacy]", "privacy")
     keys = [key for name, v in study for key in (dict(v) if isinstance(v, BaseModel) else [name])]
-    assert [key for key in keys if f"`{key}`" not in page.replace("[privacy]", "privacy")] == []
+    assert [key for key in keys if f"`{key}`" not in page] == []
 
 
 def test_every_key_of_privacy_and_policy_is_documented():

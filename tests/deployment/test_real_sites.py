@@ -231,6 +231,33 @@ def test_only_the_declared_fields_leave_a_site(lab, wire):
             assert len(body) < 300  # ids, or a public key
 
 
+@pytest.mark.parametrize(
+    "federation",
+    [{"personal": "head", "average": 2, "rounds": 2}, {"validation": 0.2, "rounds": 3}],
+)
+def test_adaptation_works_at_real_sites_as_in_simulation(lab, federation):
+    path, study = lab.study(
+        model={"name": "camnn"},
+        signal={"alignment": "spectral", "window": 1.0},
+        training={"random_phase": True},
+        federation=federation,
+        adaptation={"norm": True, "calibration": 5.0},
+    )
+    with coordinator_module.coordinator(lab.federation, say=print) as running:
+        lead(running, study, Rules())
+    weights, rehearsed = simulated(lab, path)
+    torch.testing.assert_close(
+        load_model(lab.results(study) / "model.safetensors").weights, weights, rtol=0, atol=0
+    )
+    results = json.loads((lab.results(study) / "results.json").read_text())
+    for arm in ("federated", "local"):
+        assert results["arms"][arm]["balanced_accuracy"] == pytest.approx(
+            rehearsed["arms"][arm]["balanced_accuracy"]
+        )
+    personal = lab.homes["North"].path / "results" / study.hash[:16] / "personal.safetensors"
+    assert personal.exists() == ("personal" in federation)
+
+
 def trust_each_other(lab):
     for home, other in itertools.permutations(lab.homes.values(), 2):
         request = other.path / "request.toml"
