@@ -7,7 +7,7 @@ demo: install
 	$(BIN)/python -m sim
 
 test: lint
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 bench: install
 	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[bench]'

@@ -23,10 +23,11 @@ def initial_weights(study: Study, fold: str) -> Weights:
 
 def shared_model(study: Study, weights: Weights) -> SavedModel:
     """As real sites and their coordinator save it, byte for byte. It names no person or file."""
-    origin = {
+    origin: dict[str, object] = {
         "study": study.hash,
         "synthetic": False,
         "privacy": spent(study, study.federation.rounds),
     }
+    origin["adaptation"] = study.adaptation.model_dump()
     preprocessing = study.signal.model_dump()
     return SavedModel(spec=study.spec, weights=weights, preprocessing=preprocessing, origin=origin)

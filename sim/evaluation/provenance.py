@@ -73,5 +73,10 @@ def trained_model(
         spec=study.spec,
         weights=weights,
         preprocessing=study.signal.model_dump(),
-        origin={"dataset": name, "synthetic": dataset.synthetic, **about},
+        origin={
+            "dataset": name,
+            "synthetic": dataset.synthetic,
+            "adaptation": study.adaptation.model_dump(),
+            **about,
+        },
     )

@@ -92,6 +92,8 @@ def read_paper(path: Path, kind: type[T]) -> T:
     keys = read_toml(path, what=what, newest=FORMAT)
     if what in _TELLING_KEYS and not set(keys) & _TELLING_KEYS[what]:
         raise InputError(f"{path} is no {what}. That file is usually named {what}.toml.")
+    if not keys:  # a policy that was emptied by accident must not become the default one
+        raise InputError(f"{path} sets nothing. Restore it, or write format = 1 in it.")
     try:
         return kind.model_validate(keys)
     except ValidationError as error:

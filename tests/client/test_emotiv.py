@@ -252,6 +252,11 @@ def test_the_rate_in_a_title(tmp_path, title, sfreq):
     assert (raw.info["sfreq"], scalp(raw)) == (sfreq, INSIGHT)
 
 
+def test_an_ambiguous_rate_in_a_title_is_not_guessed(tmp_path):
+    with pytest.raises(InputError, match="rate"):
+        read(files.table(tmp_path / "a.csv", EEG, "Sampling rate: 50.000"))
+
+
 @pytest.mark.parametrize("second", ["Marker", "MARKER"])
 def test_two_marker_columns_of_one_name_are_both_read(tmp_path, second):
     columns = EEG | {"Marker": spikes(N, {100: 1}), "Other": spikes(N, {200: 2})}

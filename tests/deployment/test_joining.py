@@ -216,6 +216,9 @@ def test_a_study_that_is_refused_uses_up_nobody(lab, write_eegmat):
     with pytest.raises(InputError, match="min_subjects"):
         holdings.training(study)
     (home.path / "policy.toml").write_text("")
+    with pytest.raises(InputError, match="sets nothing"):
+        holdings.training(study)
+    (home.path / "policy.toml").write_text("format = 1")
     assert len(holdings.held(study).cohort.held_out) == 1
 
 

@@ -1,19 +1,28 @@
 """Files as released versions wrote them, from synthetic data. They are never regenerated."""
 
 import json
+import shutil
 import tomllib
 from pathlib import Path
 
 import pytest
 import torch
 
+from client.adaptation.site import FileKeeper
+from client.membership import cohort, peers
+from client.membership.approvals import Approvals
+from client.membership.home import open_home
+from client.privacy.ledger import Ledger
 from client.site.file import read_site_file
 from models.file import SavedModel, load_model
 from models.registry import build_model
 from models.spec import ModelSpec
 from models.weights import get_weights
+from server.federation.home import open_federation
+from server.service.checkpoint import load_checkpoint
 from sim.studies import load_study
 from study.file import to_toml
+from study.schema import Study
 from study.seeds import derive_seed
 
 HERE = Path(__file__).parent
@@ -68,3 +77,48 @@ def test_stored_weights_keep_their_names_and_meaning(preset):
 def test_a_format_1_site_file_opens_whole():
     opened = read_site_file(HERE / "site-1.toml").model_dump(by_alias=True, exclude_unset=True)
     assert opened == tomllib.loads((HERE / "site-1.toml").read_text())
+
+
+APPROVED = "3c8f811488851481752db255fa5b4b0f8bf874982815c4db23473d993306a423"
+
+
+def test_a_members_records_of_format_1(tmp_path):
+    home = open_home(shutil.copytree(HERE / "member-1", tmp_path / "site"))
+    assert (home.name, home.invitation.address, home.policy.min_group) == (
+        "North",
+        "eeg.example.org:8443",
+        3,
+    )
+    assert [(offer.hash, offer.state) for offer in Approvals(home).listed()] == [
+        (APPROVED, "approved")
+    ]
+    assert Ledger(home).total("subject") == pytest.approx((1.62011, 1e-5))
+    assert [entry["event"] for entry in home.audit.read()] == [
+        "joined",
+        "trusted",
+        "approved",
+        "charged",
+    ]
+    assert [peer.site for peer in peers.trusted(home)] == ["South"]
+    assert cohort._history(home) == ({"1", "2", "3"}, {"4"})
+    assert FileKeeper(home.path / f"personal/{APPROVED}.safetensors").before(2)["w"].tolist() == [
+        1,
+        2,
+    ]
+
+
+def test_a_federations_records_of_format_1(tmp_path):
+    federation = open_federation(shutil.copytree(HERE / "federation-1", tmp_path / "lab"))
+    assert federation.invitation.address == "eeg.example.org:8443"
+    assert [(m.name, bool(m.revoked)) for m in federation.roster.everyone()] == [
+        ("North", False),
+        ("South", True),
+    ]
+    assert len(federation.audit.read()) == 4
+    last, progress = load_checkpoint(federation.path / "checkpoint.safetensors")
+    assert (last.number, last.weights["w"].tolist(), last.memory["m_t/w"].tolist()) == (
+        1,
+        [1, 2],
+        [2, 4],
+    )
+    assert Study.model_validate(progress.study).hash == progress.hash == APPROVED

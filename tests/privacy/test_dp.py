@@ -105,6 +105,7 @@ def test_the_reported_epsilon_is_googles_for_the_steps_that_ran(
         "dataset": "synthetic",
         "synthetic": True,
         "privacy": told,
+        "adaptation": study.adaptation.model_dump(),
     }
 
 

@@ -113,8 +113,9 @@ def _stated_rate(title: str) -> float | None:
     if not found:
         return None
     whole, decimals, unit = found.groups("")
-    if len(decimals) == 3 and len(whole) <= 2 and unit.lower() != "khz":  # 1,000 Hz
-        return float(whole + decimals)
+    if len(decimals) == 3 and len(whole) <= 2 and unit.lower() != "khz":
+        # 1,000 is a thousand. 50.000 could be either, so the timestamps or the user must say.
+        return float(whole + decimals) if len(whole) == 1 else None
     return float(f"{whole}.{decimals}") * (1000 if unit.lower() == "khz" else 1)
 
 
