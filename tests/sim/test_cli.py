@@ -36,7 +36,7 @@ def folder(tmp_path_factory, write_eegmat):
     [
         ("--model cnn3", "Unknown model 'cnn3'. Did you mean 'cnn3d'?"),
         ("--dataset eegmatt", "Did you mean 'eegmat'?"),
-        ("--protocol lso", "'loso', 'adaptive', 'intra', 'kfold' or 'holdout'"),
+        ("--protocol lso", "'loso', 'adaptive', 'intra', 'kfold', 'holdout' or"),
         ("--arms federated,alone", "cannot be 'alone'"),
         ("--rounds -1", "federation.rounds cannot be -1"),
         ("--jobs 0", "--jobs"),

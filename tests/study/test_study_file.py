@@ -39,7 +39,7 @@ def test_reads_as_editors_save_it(load, encoding, newline):
         ("[Federation]", "Did you mean 'federation'"),
         ("[federation]\nrounds = 0", "federation.rounds cannot be 0"),
         ("[federation]\nrounds = true", "federation.rounds cannot be True"),
-        ("[federation]\nstrategy = 'avg'", "'fedavg', 'fedprox' or 'fedadam'"),
+        ("[federation]\nstrategy = 'avg'", "'fedavg', 'fedprox', 'fedadam', 'median' or"),
         ("[training]\nlearning_rate = nan", "training.learning_rate cannot be nan"),
         ("[signal]\nband = [1, 70]", "below half of signal.sfreq"),
         ("[signal]\nband = [1]", "signal.band cannot be"),
