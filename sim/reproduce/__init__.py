@@ -1,0 +1,1 @@
+"""The five papers, rebuilt from the platform's own parts."""

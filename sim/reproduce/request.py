@@ -1,0 +1,71 @@
+"""What a recipe is asked for, and how it has the platform train."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rich.console import Console
+
+from sim.datasets.base import Dataset, Sites
+from sim.evaluation.experiment import Experiment, Outcome
+from sim.evaluation.protocols import Fold, make_folds
+from sim.evaluation.results import build_results
+from sim.evaluation.scores import Json
+from sim.run import prepare, run_folds
+from sim.studies import load_study
+from study.file import Tables
+from study.resolve import merge
+from study.schema import Arm, Study
+
+Splitter = Callable[[Experiment, Sites], list[Fold]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    dataset: str
+    data: str | None
+    out: Path
+    quick: bool = False
+    seed: int = 0
+    sites: int = 4
+    device: str = "auto"
+    jobs: int | None = None
+    console: Console
+
+    def study(self, *layers: Tables) -> Study:
+        """On the data that was asked for. Later layers win."""
+        simulation = {"dataset": self.dataset, "sites": self.sites}
+        simulation |= {"data": self.data} if self.data else {}
+        return load_study(None, merge({"seed": self.seed, "simulation": simulation}, *layers))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trained:
+    experiment: Experiment
+    dataset: Dataset
+    folds: list[Fold]
+    outcomes: dict[Arm, list[Outcome]]
+    results: Json  # as in results.json
+
+
+def train(
+    request: Request,
+    study: Study,
+    *,
+    split: Splitter | None = None,
+    dataset: Dataset | None = None,
+    keep_weights: bool = False,
+) -> Trained:
+    """As `run` would, unless `split` makes other folds. Finished folds are kept and reused."""
+    experiment, dataset, sites = prepare(study, device=request.device, dataset=dataset)
+    experiment = replace(experiment, keeps_weights=keep_weights)
+    folds = (
+        split(experiment, sites)
+        if split
+        else make_folds(study, experiment.simulation, experiment.windows, sites)
+    )
+    outcomes = run_folds(experiment, folds, request.out, jobs=request.jobs, console=request.console)
+    results = build_results(experiment, dataset, sites, folds, outcomes)
+    return Trained(
+        experiment=experiment, dataset=dataset, folds=folds, outcomes=outcomes, results=results
+    )
