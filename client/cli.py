@@ -5,9 +5,14 @@ from typing import Annotated
 
 import typer
 
+from client.analysis import cli as analysis
+from client.live import cli as live
+from client.prediction import cli as prediction
 from study.terminal import Device, command_line, option, plain_console, plain_errors
 
 app = command_line()
+for commands in (prediction, live, analysis):
+    app.add_typer(commands.app)
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
 

@@ -1,0 +1,1 @@
+"""Spectral and evoked-response analyses of a site's recordings."""

@@ -1,0 +1,1 @@
+"""Streams: using a model live, and recording labelled sessions."""
