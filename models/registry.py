@@ -7,6 +7,7 @@ from torch import nn
 
 from models.errors import InputError, suggest
 from models.networks import camnn, cnn3d, secnn_lstm, tangent
+from models.networks.baselines import convnets, plain
 from models.spec import ModelSpec
 
 _MAX_CHANS = 512
@@ -25,10 +26,15 @@ class Architecture:
 
 
 MODELS = {
-    "cnn3d": Architecture(cnn3d.CNN3D, ("paper",)),
+    "cnn3d": Architecture(cnn3d.CNN3D, tuple(cnn3d.PRESETS)),
     "camnn": Architecture(camnn.CAMNN, tuple(camnn.PRESETS)),
-    "secnn-lstm": Architecture(secnn_lstm.SECNNLSTM, ("paper",)),
+    "secnn-lstm": Architecture(secnn_lstm.SECNNLSTM, tuple(secnn_lstm.PRESETS)),
+    "cnn-lstm": Architecture(secnn_lstm.CNNLSTM, tuple(secnn_lstm.PRESETS)),
     "tangent": Architecture(tangent.Tangent, tuple(tangent.PRESETS)),
+    **{
+        name: Architecture(build, ("paper",))
+        for name, build in (convnets.NETWORKS | plain.NETWORKS).items()
+    },
 }
 
 

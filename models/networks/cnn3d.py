@@ -10,6 +10,7 @@ from models.networks.scalp import ScalpConv, Size
 from models.networks.scalp_norm import ScalpBatchNorm, ScalpGroupNorm
 from models.spec import ModelSpec, Norm
 
+PRESETS = ("paper",)
 # Filters, kernel and stride of each block's transition layer.
 BLOCKS = ((16, (3, 3, 5), (2, 2, 4)), (16, (2, 2, 3), (2, 2, 2)), (32, (2, 2, 3), (2, 2, 2)))
 # The table omits the second kernel. This one gives the parameter count that the paper states.

@@ -7,6 +7,7 @@ from torch.nn import functional
 from models.networks.layers import lstm_layer, norm_layer, require_samples
 from models.spec import ModelSpec, Norm
 
+PRESETS = ("paper",)
 # The paper gives the order of the layers and says that the filters double. The sizes are ours.
 _WIDTHS = (16, 32, 64, 128)
 _KERNEL = 5
@@ -37,12 +38,12 @@ class SqueezeExcitation(nn.Module):
         return x * self.gate(x.mean(dim=(2, 3)))[:, :, None, None]
 
 
-def _block(n_inputs: int, width: int, norm: Norm) -> nn.Sequential:
+def _block(n_inputs: int, width: int, norm: Norm, excited: bool) -> nn.Sequential:
     return nn.Sequential(
         TimeConv(n_inputs, width),
         norm_layer(norm, width, dims=2),
         nn.ReLU(),
-        SqueezeExcitation(width),
+        SqueezeExcitation(width) if excited else nn.Identity(),
         TimeConv(width, width),
         norm_layer(norm, width, dims=2),
         nn.ReLU(),
@@ -52,11 +53,13 @@ def _block(n_inputs: int, width: int, norm: Norm) -> nn.Sequential:
 
 
 class SECNNLSTM(nn.Module):
+    excited = True
+
     def __init__(self, spec: ModelSpec, *, opacus: bool = False) -> None:
         super().__init__()
         require_samples(spec, 2 ** len(_WIDTHS))
         sizes = zip((spec.n_chans, *_WIDTHS[:-1]), _WIDTHS, strict=True)
-        self.blocks = nn.Sequential(*(_block(*size, spec.norm) for size in sizes))
+        self.blocks = nn.Sequential(*(_block(*size, spec.norm, self.excited) for size in sizes))
         self.order = torch.channels_last if spec.norm == "batch" else torch.contiguous_format
         self.lstm = lstm_layer(_WIDTHS[-1], _HIDDEN, opacus=opacus)
         self.classifier = nn.Linear(_HIDDEN, spec.n_outputs)
@@ -66,3 +69,9 @@ class SECNNLSTM(nn.Module):
             self.blocks(x[:, :, None].contiguous(memory_format=self.order))[:, :, 0].mT
         )
         return self.classifier(outputs[:, -1])
+
+
+class CNNLSTM(SECNNLSTM):
+    """The paper's ablation, without squeeze-and-excitation."""
+
+    excited = False

@@ -1,10 +1,12 @@
 """What a recipe gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
 
 from sim.evaluation.scores import Json
+from sim.reproduce.request import Request
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,16 @@ class Reproduction:
     tables: list[Table]  # the headline first
     figures: dict[str, Figure] = field(default_factory=dict)  # by caption
     departures: tuple[str, ...] = ()  # from the paper, and what else a reader should know
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paper:
+    citation: str
+    needs: str  # the data, for --list
+    datasets: tuple[str, ...]  # that --dataset may name
+    detect: Callable[[str | None], str]  # which of them --data holds, or which to use without it
+    time: str  # in full and with --quick, for --list
+    reproduce: Callable[[Request], Reproduction]
 
 
 def headline(scores: Json) -> Score:

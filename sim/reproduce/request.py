@@ -25,6 +25,7 @@ class Request:
     dataset: str
     data: str | None
     out: Path
+    erp_data: str | None = None  # recordings with stimulus onsets, where a paper shows ERPs too
     quick: bool = False
     seed: int = 0
     sites: int = 4

@@ -1,1 +1,1 @@
-"""One recipe for each paper. Each has `reproduce(request) -> Reproduction`."""
+"""One recipe for each paper. Each defines a `PAPER`."""
