@@ -87,22 +87,39 @@ def network_for(study: Study) -> nn.Module:
     return model
 
 
-def model_inputs(model: nn.Module, signals: np.ndarray, reference: np.ndarray | None) -> np.ndarray:
-    """One subject's windows, aligned by the `reference` windows unless there are none."""
+def whitener(model: nn.Module, reference: np.ndarray) -> Tensor:
+    """One subject's alignment, from their `reference` windows."""
+    return _Aligner(model).whitener(lambda: _batches(reference))
+
+
+def aligned_inputs(model: nn.Module, signals: np.ndarray, whitener: Tensor | None) -> np.ndarray:
     aligner = _Aligner(model)
-    whitener = None if reference is None else aligner.whitener(lambda: _batches(reference))
     return np.concatenate([aligner.inputs(x, whitener) for x in _batches(signals)])
 
 
+def model_inputs(model: nn.Module, signals: np.ndarray, reference: np.ndarray | None) -> np.ndarray:
+    """One subject's windows, aligned by the `reference` windows unless there are none."""
+    return aligned_inputs(model, signals, None if reference is None else whitener(model, reference))
+
+
+class CausalAligner:
+    """For a stream: each window is aligned by itself and all that came before it."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._aligner, self._total, self._count = _Aligner(model), torch.zeros(()), 0
+
+    def __call__(self, signals: np.ndarray) -> np.ndarray:
+        parts = []
+        for x in _batches(signals):
+            sums = self._total + self._aligner.statistics(x).cumsum(dim=0)
+            counts = self._count + torch.arange(1, len(x) + 1).view(-1, *[1] * (sums.ndim - 1))
+            parts.append(self._aligner.inputs(x, self._aligner.from_mean(sums / counts)))
+            self._total, self._count = sums[-1], self._count + len(x)
+        return np.concatenate(parts)
+
+
 def causal_inputs(model: nn.Module, signals: np.ndarray) -> np.ndarray:
-    """As a live stream would: each window is aligned by itself and those before it."""
-    aligner, total, count, parts = _Aligner(model), torch.zeros(()), 0, []
-    for x in _batches(signals):
-        sums = total + aligner.statistics(x).cumsum(dim=0)
-        counts = count + torch.arange(1, len(x) + 1).view(-1, *[1] * (sums.ndim - 1))
-        parts.append(aligner.inputs(x, aligner.from_mean(sums / counts)))
-        total, count = sums[-1], count + len(x)
-    return np.concatenate(parts)
+    return CausalAligner(model)(signals)
 
 
 def _batches(signals: np.ndarray, rows: np.ndarray | None = None) -> Iterator[Tensor]:

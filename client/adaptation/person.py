@@ -11,7 +11,7 @@ from client.eeg.windows import Windows
 from client.examples import Examples
 from client.training import make_optimizer, model_with, predict, train_round
 from models.weights import Weights
-from study.schema import Study, Training
+from study.schema import Adaptation, Study, Training
 from study.seeds import derive_seed
 
 _BATCH = 128
@@ -43,11 +43,15 @@ def before_and_after(
         examples = Examples(calibration, windows.labels[split.train])
         fine_tune(model, examples, study, seed=derive_seed(study.seed, "adapt", *place))
     else:
-        if study.adaptation.norm:
-            adapt_norm(model, calibration)
-        if study.adaptation.self_training:
-            self_train(model, calibration)
+        adapt_unlabelled(model, calibration, study.adaptation)
     return before, predict(model, tested)
+
+
+def adapt_unlabelled(model: nn.Module, inputs: np.ndarray, adaptation: Adaptation) -> None:
+    if adaptation.norm:
+        adapt_norm(model, inputs)
+    if adaptation.self_training:
+        self_train(model, inputs)
 
 
 def fine_tune(model: nn.Module, examples: Examples, study: Study, *, seed: int) -> None:
