@@ -9,7 +9,7 @@ import safetensors
 import safetensors.torch
 import torch
 from pydantic import BaseModel, ValidationError
-from torch import nn
+from torch import Tensor, nn
 
 from models.atomic import write_atomically
 from models.errors import InputError
@@ -18,6 +18,7 @@ from models.spec import ModelSpec
 from models.weights import Weights, all_finite, live_weights, same_shapes, set_weights
 
 FORMAT = 1
+_WHITENER = "fedeeg/whitener"  # among the tensors; no weight's name has a slash
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,9 @@ class SavedModel:
     weights: Weights
     preprocessing: dict[str, Any]  # the study's [signal] table
     origin: dict[str, Any] = field(default_factory=dict)  # what it was trained on
+    # A personalised model's alignment, for `aligned_inputs`. Such a model is used as it is: it is
+    # not aligned or adapted again.
+    whitener: Tensor | None = None
 
     def build(self, *, opacus: bool = False) -> nn.Module:
         """The trained network, ready to predict."""
@@ -38,8 +42,9 @@ class SavedModel:
         header = _Header(
             format=FORMAT, model=self.spec, preprocessing=self.preprocessing, origin=self.origin
         )
+        own = {} if self.whitener is None else {_WHITENER: self.whitener.double().contiguous()}
         # One entry, because safetensors writes several in a random order.
-        return safetensors.torch.save(self.weights, {"fedeeg": header.model_dump_json()})
+        return safetensors.torch.save(self.weights | own, {"fedeeg": header.model_dump_json()})
 
 
 class _Header(BaseModel):
@@ -67,12 +72,25 @@ def load_model(path: Path | str) -> SavedModel:
         raise InputError(f"{path} is damaged or is not a model file. Copy it again.") from error
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} was not saved by fedeeg: it does not name its model.") from error
+    whitener = weights.pop(_WHITENER, None)
     with torch.device("meta"):  # shapes only, so that a header's absurd sizes cost nothing
         expected = live_weights(build_model(header.model))
     if not (same_shapes(weights, expected) and all_finite(weights)):
         raise InputError(
             f"{path} is damaged: its weights are not those of a {header.model.name}. Copy it again."
         )
+    if whitener is not None and not _fits(whitener, header.model):
+        raise InputError(f"{path} is damaged: its alignment does not fit it. Copy it again.")
     return SavedModel(
-        spec=header.model, weights=weights, preprocessing=header.preprocessing, origin=header.origin
+        spec=header.model,
+        weights=weights,
+        preprocessing=header.preprocessing,
+        origin=header.origin,
+        whitener=whitener,
     )
+
+
+def _fits(whitener: Tensor, spec: ModelSpec) -> bool:
+    """One matrix over the channels, or one for each band."""
+    square = whitener.ndim in (2, 3) and whitener.shape[-2:] == (spec.n_chans, spec.n_chans)
+    return square and whitener.dtype == torch.float64 and bool(whitener.isfinite().all())
