@@ -8,12 +8,30 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from models.errors import InputError
+from sim.options import (
+    INTERRUPTED,
+    Data,
+    Dataset,
+    Delta,
+    Epsilon,
+    Folds,
+    Jobs,
+    Model,
+    Out,
+    PrivacyUnit,
+    Protocol,
+    Rounds,
+    Seed,
+    Sites,
+    StudyFile,
+    Where,
+)
+from sim.reproduce.command import reproduce
 from study.terminal import Device, command_line, option, plain_console, plain_errors
 
 if TYPE_CHECKING:
     from study.schema import Study
 
-_INTERRUPTED = "Interrupted. Finished folds are kept: run the same command again."
 # The table and key of the study that each option sets.
 _KEYS = {
     "model": ("model", "name"),
@@ -35,28 +53,6 @@ class Runtime(StrEnum):
     deployed = "deployed"
 
 
-StudyFile = Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")]
-Dataset = Annotated[str | None, option("NAME", "eegmat, bonn, synthetic or folder.")]
-Data = Annotated[Path | None, option("DIR", "Its files. Default: download them.")]
-Model = Annotated[
-    str | None,
-    option("NAME", "cnn3d, camnn, secnn-lstm or tangent. Default: the recommended recipe."),
-]
-Protocol = Annotated[
-    str | None, option("NAME", "kfold (default), loso, holdout, leave-site-out, adaptive or intra.")
-]
-Folds = Annotated[int | None, option("K", "Groups of test subjects. Default: 5.")]
-Sites = Annotated[int | None, option("N", "Virtual sites. Default: 4.")]
-Rounds = Annotated[int | None, option("N", "Default: the model's own.")]
-Seed = Annotated[int | None, option("N", "Decides sites, folds and training.")]
-Epsilon = Annotated[float | None, option("E", "Differential privacy, for the whole study.")]
-Delta = Annotated[float | None, option("D", "Its delta. Default: 0.00001.")]
-PrivacyUnit = Annotated[str | None, option("UNIT", "window, or subject (default).")]
-Out = Annotated[Path | None, option("DIR", "Folder for the results. Default: one under runs/.")]
-Where = Annotated[Device, typer.Option(help="Where to train.")]
-Jobs = Annotated[int | None, option("N", "Folds at once. Default: one per core, up to 8.", min=1)]
-
-
 @app.callback(invoke_without_command=True)
 def demonstration(context: typer.Context, out: Out = None) -> None:
     """Train one EEG model across virtual sites.
@@ -66,7 +62,7 @@ def demonstration(context: typer.Context, out: Out = None) -> None:
     if context.invoked_subcommand:
         context.obj = out  # `--out DIR run` means what `run --out DIR` does
         return
-    with plain_errors(_INTERRUPTED):
+    with plain_errors(INTERRUPTED):
         from sim.studies import DEMONSTRATION, load_study
 
         _simulate(load_study(None, DEMONSTRATION), out or Path("runs/demo"))
@@ -109,7 +105,7 @@ def run(
 
     Run the same command again to continue an interrupted study.
     """
-    with plain_errors(_INTERRUPTED):
+    with plain_errors(INTERRUPTED):
         from sim.studies import default_folder
 
         loaded = _load(study, context.params)
@@ -139,7 +135,7 @@ def sweep(
     jobs: Jobs = None,
 ) -> None:
     """Plot the federated model's accuracy against epsilon."""
-    with plain_errors(_INTERRUPTED):
+    with plain_errors(INTERRUPTED):
         from sim.privacy.sweep import run_sweep
         from sim.studies import default_folder
 
@@ -204,7 +200,7 @@ def compare(
     jobs: Jobs = None,
 ) -> None:
     """Run several recipes and seeds on the same folds, and test their differences."""
-    with plain_errors(_INTERRUPTED):
+    with plain_errors(INTERRUPTED):
         from sim.transfer.compare import run_comparison
 
         options = context.params | {"arms": "federated"}
@@ -231,7 +227,7 @@ def matrix(
     jobs: Jobs = None,
 ) -> None:
     """Test every site's own model at every other site."""
-    with plain_errors(_INTERRUPTED):
+    with plain_errors(INTERRUPTED):
         from sim.studies import default_folder
         from sim.transfer.matrix import run_matrix
 
@@ -258,7 +254,7 @@ def curve(
     jobs: Jobs = None,
 ) -> None:
     """Plot accuracy against the seconds of a new person's data that calibrate the model."""
-    with plain_errors(_INTERRUPTED):
+    with plain_errors(INTERRUPTED):
         from sim.studies import default_folder
         from sim.transfer.curve import run_curve
 
@@ -268,6 +264,9 @@ def curve(
         )
         out = out or context.obj or default_folder(loaded, "curve")
         run_curve(loaded, lengths, out, device=device.value, jobs=jobs, console=plain_console())
+
+
+app.command()(reproduce)
 
 
 def _numbers(text: str, flag: str, kind: type = float) -> list[Any]:
