@@ -1,0 +1,114 @@
+"""The signal around each trial's onset."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import mne
+import numpy as np
+from scipy import signal
+
+from client.analysis.bands import LOWEST_RATE, band_power, zero_phase
+from client.analysis.trials import Trial
+from client.eeg.channels import electrode
+from client.eeg.marks import marks_of
+from client.eeg.survey import Survey, merged, survey
+from models.errors import InputError, abridge
+
+BAND = (0.5, 45.0)
+_MARGIN, _BATCH = 16, 300  # seconds: for the filters to settle, and read at once
+
+
+@dataclass(frozen=True, kw_only=True)
+class CuedRecording:
+    name: str
+    subject: str
+    raw: mne.io.BaseRaw
+    trials: Sequence[Trial]
+    survey: Survey | None = None  # if it was made already
+
+
+@dataclass(frozen=True, kw_only=True)
+class Epochs:
+    trials: list[Trial]  # those that were kept
+    times: np.ndarray  # seconds from the onset
+    signals: np.ndarray  # (n, n_chans, n_times), in µV
+    power: np.ndarray  # (n, 5, n_times): each band's squared signal, the mean over the channels
+    dropped: Counter[str]
+
+
+def epoch_times(start: float, end: float, sfreq: float) -> np.ndarray:
+    return np.arange(round(start * sfreq), round(end * sfreq)) / sfreq
+
+
+def cut_epochs(
+    recording: CuedRecording,
+    channels: Sequence[str],
+    *,
+    start: float = -0.2,
+    end: float = 0.8,
+    sfreq: float = 256,
+    band: tuple[float, float] = BAND,
+    reject_uv: float = 150,
+) -> Epochs:
+    """Filtered before they are cut, and never across a gap or a fault.
+
+    An epoch is dropped if a channel swings by more than `reject_uv` in it.
+    """
+    raw, times = recording.raw, epoch_times(start, end, sfreq)
+    found, rate = recording.survey or survey(raw), raw.info["sfreq"]
+    names = [electrode(channel) or channel for channel in channels]
+    if lacking := [name for name in names if name not in found.channels]:
+        raise InputError(
+            f"{recording.name} lacks {abridge(lacking)}. It has {abridge(found.channels)}."
+        )
+    if rate < LOWEST_RATE:
+        raise InputError(
+            f"{recording.name} was sampled at {rate:g} Hz. The gamma band needs {LOWEST_RATE} Hz."
+        )
+    trials = sorted(recording.trials, key=lambda trial: trial.onset)
+    onsets, offsets = np.array([t.onset for t in trials]), np.rint(times * sfreq).astype(int)
+    ratio = Fraction(sfreq / rate).limit_denominator(2000)
+    sos = signal.butter(4, band, "bandpass", fs=sfreq, output="sos")
+    kept: list[Trial] = []
+    signals, power = [np.empty((0, len(names), len(times)))], [np.empty((0, 5, len(times)))]
+    dropped = Counter({"at an edge, gap or fault": len(trials)})
+    for first, last, rows in _batches(raw, found, names, onsets + start, onsets + end):
+        data = signal.detrend(raw.get_data([raw.ch_names.index(n) for n in names], first, last))
+        data = 1e6 * signal.resample_poly(data, ratio.numerator, ratio.denominator, axis=1)
+        at = np.rint((onsets[rows] * rate - first) * float(ratio)).astype(int)[:, None] + offsets
+        at = at.clip(0, data.shape[1] - 1)  # rounding can pass an edge by one sample
+        cut = zero_phase(sos, data, sfreq)[:, at].swapaxes(0, 1)
+        calm = np.ptp(cut, axis=2).max(axis=1) <= reject_uv
+        dropped["at an edge, gap or fault"] -= len(rows)
+        dropped[f"over {reject_uv:g} µV"] += int((~calm).sum())
+        kept += [trials[row] for row in rows[calm]]
+        signals.append(cut[calm])
+        power.append(band_power(data, sfreq).mean(axis=0)[:, at[calm]].swapaxes(0, 1))
+    return Epochs(
+        trials=kept,
+        times=times,
+        signals=np.concatenate(signals),
+        power=np.concatenate(power),
+        dropped=+dropped,
+    )
+
+
+def _batches(
+    raw: mne.io.BaseRaw, found: Survey, names: list[str], starts: np.ndarray, ends: np.ndarray
+) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Sound stretches of samples, each with the epochs that lie in it."""
+    if set(names) & set(found.dead):
+        return
+    rate = raw.info["sfreq"]
+    breaks = np.array([[m.start, m.start] for m in marks_of(raw) if m.is_break], dtype=np.int64)
+    faults = [fault.stretches for fault in found.faults if fault.channel in ("", *names)]
+    edges = [0, *merged(np.vstack([breaks.reshape(-1, 2), *faults])).ravel(), raw.n_times]
+    for low, high in zip(edges[::2], edges[1::2], strict=True):
+        inside = np.flatnonzero((starts * rate > low - 0.5) & (ends * rate < high + 0.5))
+        batch = starts[inside] // _BATCH
+        for rows in (inside[batch == number] for number in np.unique(batch)):
+            first = max(math.floor((starts[rows[0]] - _MARGIN) * rate), low)
+            yield int(first), int(min(math.ceil((ends[rows[-1]] + _MARGIN) * rate), high)), rows
