@@ -1,1 +1,1 @@
-"""Streams: using a model live, and recording labelled sessions."""
+"""Streams of EEG, and using a model on one as it arrives."""
