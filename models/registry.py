@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import nn
 
 from models.errors import InputError, suggest
-from models.networks import camnn, cnn3d, secnn_lstm, tangent
+from models.networks import attention_rnn, camnn, cnn3d, secnn_lstm, tangent
 from models.networks.baselines import convnets, plain
 from models.spec import ModelSpec
 
@@ -30,6 +30,7 @@ MODELS = {
     "camnn": Architecture(camnn.CAMNN, tuple(camnn.PRESETS)),
     "secnn-lstm": Architecture(secnn_lstm.SECNNLSTM, tuple(secnn_lstm.PRESETS)),
     "cnn-lstm": Architecture(secnn_lstm.CNNLSTM, tuple(secnn_lstm.PRESETS)),
+    "attention-rnn": Architecture(attention_rnn.AttentionRNN, attention_rnn.PRESETS),
     "tangent": Architecture(tangent.Tangent, tuple(tangent.PRESETS)),
     **{
         name: Architecture(build, ("paper",))
