@@ -1,4 +1,4 @@
-"""Electrode names, and their places on the 3D CNN's 9×9 grid."""
+"""Electrode names, and their places on the 3D CNN's grid."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from models.errors import InputError, abridge
 
-GRID = 9
+GRID = 9  # the rows and columns of the 10-10 system, from Fpz to Oz and from T7 to T8
 _RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 # Front to back. The 10-10 rows are whole numbers and the 10-5 rows lie between them.
 _ROWS = {
@@ -24,34 +24,37 @@ def electrode_key(name: str) -> str:
     return _RENAMED.get(upper, upper)
 
 
-def _position(name: str) -> tuple[float, float] | None:
+def _position(name: str, rows: int, columns: int) -> tuple[float, float] | None:
     match = re.fullmatch(r"([A-Z]+?)(?:Z|([1-9]|10)(H?))", electrode_key(name))
     if match is None or match[1] not in _ROWS:
         return None
     number = int(match[2] or 0)
     offset = (number + 1) // 2 - (0.5 if match[3] else 0)
-    return _ROWS[match[1]], GRID // 2 + (-offset if number % 2 else offset)
+    row, column = _ROWS[match[1]], GRID // 2 + (-offset if number % 2 else offset)
+    return row * (rows - 1) / (GRID - 1), column * (columns - 1) / (GRID - 1)
 
 
-def grid_cells(channels: Sequence[str]) -> list[tuple[int, int]]:
-    """One (row, column) per channel.
+def grid_cells(
+    channels: Sequence[str], rows: int = GRID, columns: int = GRID
+) -> list[tuple[int, int]]:
+    """One (row, column) per channel, with the scalp stretched to fill the grid.
 
     Electrodes that lie between cells or beyond the edge take the nearest cell left free.
     """
-    if len(channels) > GRID**2:
+    if len(channels) > rows * columns:
         raise InputError(
-            f"cnn3d's {GRID}×{GRID} grid holds {GRID**2} electrodes, and the study has "
+            f"cnn3d's {rows}×{columns} grid holds {rows * columns} electrodes, and the study has "
             f"{len(channels)}. List fewer in signal.channels."
         )
-    positions = {name: place for name in channels if (place := _position(name))}
+    positions = {name: place for name in channels if (place := _position(name, rows, columns))}
     if len(channels) == 1 and not positions:
-        return [(GRID // 2, GRID // 2)]  # a lone channel has no neighbours to be placed among
+        return [(rows // 2, columns // 2)]  # a lone channel has no neighbours to be placed among
     if unknown := [name for name in channels if name not in positions]:
         raise InputError(
             f"cnn3d places electrodes by their 10-20, 10-10 or 10-5 names, and cannot place "
             f"{abridge(unknown)}. Rename them, leave them out or choose another model."
         )
-    free = list(itertools.product(range(GRID), range(GRID)))
+    free = list(itertools.product(range(rows), range(columns)))
     misfit = {name: min(math.dist(at, cell) for cell in free) for name, at in positions.items()}
     cells = {}
     for name in sorted(channels, key=lambda name: (misfit[name], electrode_key(name))):

@@ -10,7 +10,9 @@ from models.networks.scalp import ScalpConv, Size
 from models.networks.scalp_norm import ScalpBatchNorm, ScalpGroupNorm
 from models.spec import ModelSpec, Norm
 
-PRESETS = ("paper",)
+# The grids of Table 3, in rows and columns. Zeros fill each up to a square that three blocks can
+# read: the paper does not say how it fitted them.
+PRESETS = {"paper": (GRID, GRID), "6x7": (6, 7), "8x7": (8, 7), "10x11": (10, 11)}
 # Filters, kernel and stride of each block's transition layer.
 BLOCKS = ((16, (3, 3, 5), (2, 2, 4)), (16, (2, 2, 3), (2, 2, 2)), (32, (2, 2, 3), (2, 2, 2)))
 # The table omits the second kernel. This one gives the parameter count that the paper states.
@@ -34,11 +36,14 @@ class Block(nn.Module):
 
         self.transition = nn.Sequential(*_normed(strided, norm))
         self.branches = nn.ModuleList(nn.Sequential(same(k), same(k)) for k in BRANCH_KERNELS)
+        # The next block's stride of two does not reach the last row and column of an odd map.
+        self.kept = [square(side).index(place) for place in square(side - 1)] if side % 2 else []
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.transition(x)
         outputs = [branch(x).permute(0, 2, 3, 1) for branch in self.branches]
-        return torch.cat(outputs, dim=3).permute(0, 3, 1, 2)
+        x = torch.cat(outputs, dim=3)
+        return (x[:, :, self.kept] if self.kept else x).permute(0, 3, 1, 2)
 
 
 class CNN3D(nn.Module):
@@ -46,8 +51,9 @@ class CNN3D(nn.Module):
         super().__init__()
         require_samples(spec, _MIN_SAMPLES)
         self.blocks = nn.Sequential()
-        n_inputs, n_times, side = 1, spec.n_times, GRID
-        places = tuple(grid_cells(spec.channels))  # the rest of the grid is zero
+        grid = PRESETS[spec.preset]
+        n_inputs, n_times, side = 1, spec.n_times, max(GRID, *grid)
+        places = tuple(grid_cells(spec.channels, *grid))  # the rest of the grid is zero
         for width, kernel, stride in BLOCKS:
             side = (side - kernel[0]) // stride[0] + 1
             self.blocks.append(
@@ -56,7 +62,7 @@ class CNN3D(nn.Module):
             n_inputs, n_times, places = (
                 2 * width,
                 (n_times - kernel[2]) // stride[2] + 1,
-                square(side),
+                square(side - side % 2),
             )
         self.dense = nn.Sequential(
             nn.Flatten(),

@@ -10,9 +10,9 @@ Places = tuple[tuple[int, int], ...]  # each one's row and column
 
 
 def square(side: int) -> Places:
-    """In blocks of 2×2, so that a stride of two reads neighbours in memory."""
+    """In blocks of 2×2, so that a stride of two reads neighbours in memory. If odd, by rows."""
     cells = [(row, column) for row in range(side) for column in range(side)]
-    return tuple(sorted(cells, key=lambda cell: (cell[0] // 2, cell[1] // 2)))
+    return tuple(cells if side % 2 else sorted(cells, key=lambda at: (at[0] // 2, at[1] // 2)))
 
 
 @cache

@@ -52,6 +52,8 @@ class ScalpConv(nn.Conv3d):
             return y.permute(winograd.BATCH_MAJOR)
         if self.in_channels == 1 and not self.time_padding:
             return self._from_electrodes(x[:, 0], bias)
+        if self.side > winograd.SIDE:
+            return self._unfolded(x, bias)
         x = x.permute(0, 2, 3, 1)
         taps, (width, n_inputs, _, _, delays) = self._taps(), self.weight.shape
         groups, n_out, n_in, _ = taps.shape
@@ -63,6 +65,14 @@ class ScalpConv(nn.Conv3d):
             x, folded, bias, (1, self.stride[2]), (0, self.time_padding), 1, groups
         )
         return y.permute(0, 2, 3, 1)[:, 0].unflatten(2, (-1, width)).permute(0, 3, 1, 2)
+
+    def _unfolded(self, x: Tensor, bias: Tensor) -> Tensor:
+        """On a larger map, whose side is odd, folding would multiply mostly zeros."""
+        size = self.kernel_size[0]
+        x = x.unflatten(3, (self.side, self.side)).contiguous(memory_format=torch.channels_last_3d)
+        padding = self.time_padding, size // 2, size // 2
+        y = functional.conv3d(x, self.weight.permute(0, 1, 4, 2, 3), bias, padding=padding)
+        return y[..., -self.side :, -self.side :].flatten(3)  # an even kernel has its padding last
 
     def _from_electrodes(self, x: Tensor, bias: Tensor) -> Tensor:
         """Most of the grid is empty, so each place multiplies only the electrodes under it."""

@@ -24,6 +24,16 @@ def test_an_electrode_beyond_the_edge_yields_to_the_one_that_belongs_there():
     assert grid_cells(["TP9", "TP7"]) == [(4, 0), (5, 0)]
 
 
+@pytest.mark.parametrize(("rows", "columns"), [(6, 7), (8, 7), (10, 11)])
+def test_the_scalp_is_stretched_to_fill_other_grids(rows, columns):
+    front, back, left, right = grid_cells(["Fpz", "Oz", "T7", "T8"], rows, columns)
+    assert (front, back) == ((0, columns // 2), (rows - 1, columns // 2))
+    assert (left[1], right[1], left[0]) == (0, columns - 1, right[0])
+    assert len(set(grid_cells(SCALP[: rows * columns], rows, columns))) == rows * columns
+    with pytest.raises(InputError, match=f"{rows}×{columns} grid holds {rows * columns} "):
+        grid_cells(SCALP[: rows * columns + 1], rows, columns)
+
+
 @given(st.lists(st.sampled_from(SCALP), min_size=1, max_size=81, unique_by=electrode_key))
 def test_every_montage_gets_distinct_cells_whatever_its_order(channels):
     cells = grid_cells(channels)
