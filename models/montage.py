@@ -30,8 +30,8 @@ def _position(name: str, rows: int, columns: int) -> tuple[float, float] | None:
         return None
     number = int(match[2] or 0)
     offset = (number + 1) // 2 - (0.5 if match[3] else 0)
-    row, column = _ROWS[match[1]], GRID // 2 + (-offset if number % 2 else offset)
-    return row * (rows - 1) / (GRID - 1), column * (columns - 1) / (GRID - 1)
+    back, right = _ROWS[match[1]] - GRID // 2, -offset if number % 2 else offset  # from Cz
+    return (rows - 1) / 2 + back * rows / GRID, (columns - 1) / 2 + right * columns / GRID
 
 
 def grid_cells(

@@ -29,6 +29,8 @@ def test_the_scalp_is_stretched_to_fill_other_grids(rows, columns):
     front, back, left, right = grid_cells(["Fpz", "Oz", "T7", "T8"], rows, columns)
     assert (front, back) == ((0, columns // 2), (rows - 1, columns // 2))
     assert (left[1], right[1], left[0]) == (0, columns - 1, right[0])
+    (_, f3), (_, f4) = grid_cells(["F3", "F4"], rows, columns)
+    assert f3 == columns - 1 - f4
     assert len(set(grid_cells(SCALP[: rows * columns], rows, columns))) == rows * columns
     with pytest.raises(InputError, match=f"{rows}×{columns} grid holds {rows * columns} "):
         grid_cells(SCALP[: rows * columns + 1], rows, columns)
