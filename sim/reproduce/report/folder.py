@@ -7,7 +7,10 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 from models.atomic import write_atomically
 from server.report.plots import styled
@@ -46,14 +49,21 @@ def write_folder(out: Path, contents: Json, figures: Sequence[Figure]) -> Path |
 
 
 def _png(figure: Figure, label: str) -> bytes:
+    """A figure travels without its page, so the label goes on a strip above it."""
     picture = io.BytesIO()
     with styled():
-        if label:  # a figure travels without its page
-            figure.text(0.005, 1.005, label, color="#92400e", weight="bold", va="bottom", size=9)
-        figure.savefig(
-            picture, format="png", dpi=_DPI, bbox_inches="tight", metadata={"Software": None}
-        )
+        strip = Figure((figure.get_figwidth(), 0.25))
+        strip.text(0.005, 0.5, label, color="#92400e", weight="bold", va="center", size=9)
+        pixels = np.vstack([_pixels(part) for part in ([strip, figure] if label else [figure])])
+    imsave(picture, pixels, format="png", dpi=_DPI, metadata={"Software": None})
     return picture.getvalue()
+
+
+def _pixels(figure: Figure) -> np.ndarray:
+    figure.set_dpi(_DPI)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())
 
 
 def _page(contents: Json, figures: Sequence[Figure], pictures: Sequence[bytes]) -> str:

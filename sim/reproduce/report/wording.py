@@ -67,17 +67,29 @@ def text_columns(table: Json) -> list[bool]:
 
 def shown_rows(table: Json) -> list[list[tuple[str, str]]]:
     """Each cell's value, and its interval in brackets if it has one."""
-    return [list(map(_shown, row, table["columns"])) for row in table["rows"]]
+    return [
+        [
+            _shown(cell, quoted=_is_quoted(column) or _is_quoted(str(row[0])))
+            for cell, column in zip(row, table["columns"], strict=True)
+        ]
+        for row in table["rows"]
+    ]
 
 
-def _shown(cell: Json | str | float | None, column: str) -> tuple[str, str]:
+def _is_quoted(heading: str) -> bool:
+    return heading.startswith("Published") or heading.endswith(", published")
+
+
+def _shown(cell: Json | str | float | None, *, quoted: bool) -> tuple[str, str]:
     if isinstance(cell, dict):
         # A published figure keeps the digits that it was printed with.
-        quoted = column.startswith("Published")
         value = f"{round(100 * cell['share'], 2):g}%" if quoted else percent(cell["share"])
         return value, f"({percent_range(cell['interval'])})" if cell["interval"] else ""
-    if cell is None or isinstance(cell, str):
-        return "–" if cell is None else cell, ""
+    if cell is None:
+        return "–", ""
+    if isinstance(cell, str):
+        ranged = re.fullmatch(r"(\S+) (\(\S+ to \S+\))", cell)
+        return (ranged[1], ranged[2]) if ranged else (cell, "")
     if isinstance(cell, int) or abs(cell) >= 100:
         return f"{cell:,.0f}", ""
     return f"{cell:.3g}", ""

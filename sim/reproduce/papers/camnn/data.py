@@ -1,0 +1,61 @@
+"""Which data the recipe runs on, and how it is cut down to the paper's three channels."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from client.site.folder import is_site
+from models.errors import InputError, abridge
+from models.montage import electrode_key
+from sim.datasets.base import data_files
+from study.file import Tables
+from study.schema import Study
+from study.text import fold
+
+# The paper's own first, and then their neighbours.
+_FRONTAL = ("AF3 AF4", "F3 F4", "Fp1 Fp2", "AF7 AF8", "AFF5h AFF6h", "F1 F2", "F7 F8")
+_PARIETAL = ("Pz", "POz", "CPz", "P3", "P4", "P7", "P8")
+ATTENTIVE = ("attentive", "attention", "focused", "valid")
+
+
+def detect(data: str | None) -> str:
+    if data is None:
+        return "eegmat"
+    root, files = Path(data), data_files(data)
+    folders = [root, *root.iterdir()] if root.is_dir() else []
+    sites = {folder for folder in folders if folder.is_dir() and is_site(folder)}
+    loose = (path for path in files if sites.isdisjoint(path.parents))
+    if any(re.fullmatch(r"subject\d+_[12]\.edf", path.name, re.IGNORECASE) for path in loose):
+        return "eegmat"
+    if sites:
+        return "folder"
+    raise InputError(
+        f"{data} holds neither eegmat's files, named like Subject00_1.edf, nor a site.toml. For "
+        "your own recordings, draft one with: python -m client init FOLDER"
+    )
+
+
+def three_channels(available: Sequence[str]) -> list[str]:
+    """A frontal pair, and a parietal channel if there is one."""
+    named = {electrode_key(name): name for name in available}
+    pairs = ([named.get(electrode_key(name)) for name in pair.split()] for pair in _FRONTAL)
+    if not (frontal := next((pair for pair in pairs if all(pair)), None)):
+        raise InputError(
+            f"camnn needs a pair of frontal channels in every recording ({', '.join(_FRONTAL)}), "
+            f"and these share only {abridge(available)}. Leave out the recordings that lack one."
+        )
+    parietal = next(filter(None, (named.get(electrode_key(name)) for name in _PARIETAL)), None)
+    return list(filter(None, [*frontal, parietal]))
+
+
+def as_in_the_paper(whole: Study) -> Tables:
+    """Samples that do not overlap, as recorded, with the attentive class as the positive one."""
+    return {
+        "classes": sorted(whole.classes, key=lambda name: fold(name) in ATTENTIVE),
+        "signal": {
+            "channels": three_channels(whole.signal.channels),
+            "step": whole.signal.window,
+            "reference": "none",
+            "alignment": "none",
+        },
+    }

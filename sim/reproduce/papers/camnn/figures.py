@@ -1,0 +1,96 @@
+"""The loss curves and the attention maps."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from server.report.plots import short, styled
+from sim.reproduce.papers.camnn.inside import Trace
+from sim.reproduce.papers.camnn.tables import PUBLISHED, Runs
+from study.schema import Study
+
+_LINES: dict[str, dict[str, Any]] = {
+    "as-published": {"color": "#b42318", "ls": "--"},
+    "sound": {"color": "#56606c", "ls": "-"},
+    "federated": {"color": "#0b62a4", "ls": "-", "marker": "o", "ms": 3},
+}
+_MAX_CLASSES, _EXAMPLES = 4, 3  # that fit side by side, and one above the other
+
+
+def draw(runs: dict[str, Runs], leaky: Trace, sound: Trace) -> dict[str, Figure]:
+    with styled():
+        return {
+            "CAMNN loss curves, on the first fold of each split. The test loss chose nothing. It "
+            "stands for the paper's validation loss.": _camnn_losses(leaky, sound),
+            "Training loss by network, as the mean over the folds. The federated loss is measured "
+            "while the sites train, before their weights are averaged.": _training_losses(runs),
+            "Attention maps, from the sound split's first fold. Three evenly spaced test windows "
+            "of each class, each at its own scale, over the attention averaged across the "
+            "decoder's steps. Last row: each step's mean over all test windows. A cell sees well "
+            "beyond its width, and shows where the network looks, not what the brain "
+            "does.": _attention(sound, runs["camnn"].sound.experiment.study),
+        }
+
+
+def _by_epoch(axes: Axes, values: list, **line: Any) -> None:
+    axes.plot(range(1, len(values) + 1), np.array(values, float), **line)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    axes.grid(axis="y", color="#e8ebef")
+
+
+def _camnn_losses(leaky: Trace, sound: Trace) -> Figure:
+    figure = Figure((9.4, 3.2), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    titles = ("As-published: the test subjects also train", "Sound: the test subjects are new")
+    for axes, trace, title in zip(panels, (leaky, sound), titles, strict=True):
+        _by_epoch(axes, trace.training_loss, color="#56606c", label="training")
+        _by_epoch(axes, trace.test_loss, color="#d97706", marker="o", ms=3, label="test")
+        axes.set(title=title, xlabel="Epoch")
+    panels[0].set(ylabel="Cross-entropy", ylim=(0, None))
+    panels[0].legend(loc="upper left")
+    return figure
+
+
+def _training_losses(runs: dict[str, Runs]) -> Figure:
+    figure = Figure((9.4, 4.8), layout="constrained")
+    panels = figure.subplots(2, 3, sharex=True, sharey=True)
+    for axes, (name, (title, _)) in zip(panels.flat, PUBLISHED.items(), strict=True):
+        for arm, scores in runs[name].arms.items():
+            _by_epoch(axes, scores["curves"]["training_loss"], label=arm, **_LINES[arm])
+        axes.set(title=title, xlabel="Epoch, or round", ylabel="Training loss")
+        axes.label_outer()
+    panels[0, 0].set_ylim(0, None)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
+    return figure
+
+
+def _attention(trace: Trace, study: Study) -> Figure:
+    labels, signal = np.unique(trace.labels)[:_MAX_CLASSES], study.signal
+    _, n_steps, n_rows, n_columns = trace.attention.shape
+    relative = trace.attention * n_rows * n_columns
+    # A padded convolution centres its first output on the first sample.
+    span = (-0.5 * signal.window / n_columns, signal.window * (1 - 0.5 / n_columns))
+    colours: dict[str, Any] = {"cmap": "PuOr_r", "vmin": 0, "vmax": 2, "aspect": "auto"}
+    places, times = np.arange(len(signal.channels)), np.arange(signal.n_times) / signal.sfreq
+    figure = Figure((9.4, 5.6), layout="constrained")
+    panels = figure.subplots(_EXAMPLES + 1, len(labels), sharex=True, sharey="row", squeeze=False)
+    for label, (*examples, mean) in zip(labels, panels.T, strict=True):
+        rows = np.flatnonzero(trace.labels == label)
+        for n, axes in enumerate(examples):
+            row = rows[len(rows) * (2 * n + 1) // (2 * _EXAMPLES)]
+            extent = (*span, len(places) - 0.5, -0.5)
+            axes.imshow(relative[row].mean(axis=0), extent=extent, alpha=0.7, **colours)
+            scaled = trace.inputs[row].T / (2.1 * np.abs(trace.inputs[row]).max())
+            axes.plot(times, places - scaled, color="#1c232b", lw=0.8)
+            axes.set_yticks(places, signal.channels)
+        examples[0].set_title(short(study.classes[label]))
+        by_step = relative[rows].mean(axis=(0, 2))
+        image = mean.imshow(by_step, extent=(*span, n_steps + 0.5, 0.5), alpha=0.7, **colours)
+        mean.set(xlabel="Seconds into the window", xlim=(0, span[1]), yticks=range(1, n_steps + 1))
+    panels[-1, 0].set_ylabel("Mean, by step")
+    meaning = "Attention (1 is an even spread)"
+    figure.colorbar(image, ax=panels, label=meaning, aspect=30, extend="max")
+    return figure
