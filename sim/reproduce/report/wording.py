@@ -25,7 +25,7 @@ def warnings(contents: Json) -> list[tuple[str, str]]:
     if contents["synthetic"]:
         found.append(("Synthetic data.", "These results do not come from real recordings."))
     elif contents["stand_in"]:
-        other = "Ours come from other data than the paper's, so they neither confirm nor refute it."
+        other = "Our results are not from the paper's data, and neither confirm nor refute it."
         found.append(("Stand-in data.", other))
     if contents["quick"]:
         found.append(("Quick schedule.", "It is smaller than the full one, as stated below."))

@@ -58,9 +58,9 @@ def five_metrics(runs: dict[str, Runs]) -> Table:
         rows.append((f"{title}, published", *map(Score, published)))
         for arm, scores in runs[name].arms.items():
             ours = (None if scores[key] is None else Score(scores[key]) for key in _METRICS)
-            rows.append((f"{title}, {arm}", *ours))
+            rows.append((f"{title}, ours {arm}", *ours))
     classes = runs["camnn"].sound.results["classes"]
-    note = "All rows but the published are ours, over all test windows together. " + (
+    note = "Over all test windows together. " + (
         f"Our positive class is “{classes[1]}”, and the paper's is “attentive”."
         if len(classes) == 2
         else "Each class is scored against the rest, and the classes are averaged."
