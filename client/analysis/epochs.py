@@ -43,6 +43,20 @@ def epoch_times(start: float, end: float, sfreq: float) -> np.ndarray:
     return np.arange(round(start * sfreq), round(end * sfreq)) / sfreq
 
 
+def require_signal(recording: CuedRecording, found: Survey, channels: Sequence[str]) -> list[str]:
+    """The channels' standard names."""
+    names = [electrode(channel) or channel for channel in channels]
+    if lacking := [name for name in names if name not in found.channels]:
+        raise InputError(
+            f"{recording.name} lacks {abridge(lacking)}. It has {abridge(found.channels)}."
+        )
+    if (rate := recording.raw.info["sfreq"]) < LOWEST_RATE:
+        raise InputError(
+            f"{recording.name} was sampled at {rate:g} Hz. The gamma band needs {LOWEST_RATE} Hz."
+        )
+    return names
+
+
 def cut_epochs(
     recording: CuedRecording,
     channels: Sequence[str],
@@ -59,15 +73,7 @@ def cut_epochs(
     """
     raw, times = recording.raw, epoch_times(start, end, sfreq)
     found, rate = recording.survey or survey(raw), raw.info["sfreq"]
-    names = [electrode(channel) or channel for channel in channels]
-    if lacking := [name for name in names if name not in found.channels]:
-        raise InputError(
-            f"{recording.name} lacks {abridge(lacking)}. It has {abridge(found.channels)}."
-        )
-    if rate < LOWEST_RATE:
-        raise InputError(
-            f"{recording.name} was sampled at {rate:g} Hz. The gamma band needs {LOWEST_RATE} Hz."
-        )
+    names = require_signal(recording, found, channels)
     trials = sorted(recording.trials, key=lambda trial: trial.onset)
     onsets, offsets = np.array([t.onset for t in trials]), np.rint(times * sfreq).astype(int)
     ratio = Fraction(sfreq / rate).limit_denominator(2000)

@@ -1,0 +1,1 @@
+"""The analyses on a site's folder: finding its trials, and the `analyse` command."""

@@ -1,0 +1,165 @@
+"""A site's recordings with their trials, one person at a time."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import mne
+
+from client.analysis.epochs import CuedRecording, require_signal
+from client.analysis.people import Person, summarise
+from client.analysis.site.scores import read_scores
+from client.analysis.trials import Trial, read_trials
+from client.eeg.formats.bids import sidecar
+from client.eeg.formats.read import read_raw
+from client.eeg.formats.source import NotARecording, collected_warnings
+from client.eeg.marks import marks_of
+from client.eeg.recording import Span
+from client.eeg.survey import survey
+from client.site.duplicates import Seen
+from client.site.file import SiteFile, squeezed
+from client.site.folder import Listing, SiteFolder
+from client.site.labels import labelled_spans, marker_names
+from client.site.review import UNLABELLED
+from models.errors import InputError
+from study.query.schema import Analysis
+from study.text import fold
+
+
+@dataclass(kw_only=True)
+class Findings:
+    people: list[Person] = field(default_factory=list)
+    dropped: Counter[str] = field(default_factory=Counter)  # trials, by reason
+    warnings: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)  # each keeps a recording out
+
+
+def events_of(
+    site: SiteFolder, listing: Listing, raw: mne.io.BaseRaw, wanted: Sequence[str] | None
+) -> list[Trial]:
+    """Those of the events table, or without one the markers. site.toml may rename either."""
+    if table := sidecar(site.path / listing.file, "events"):
+        events = [(trial, [squeezed(trial.condition)]) for trial in read_trials(table)]
+    else:
+        marks = (mark for mark in marks_of(raw) if mark.is_event)
+        events = [(Trial(m.start / raw.info["sfreq"], m.label), marker_names(m)) for m in marks]
+    settings = site.settings or SiteFile()
+    classes = {squeezed(own): theirs for own, theirs in settings.classes.items()}
+    markers = {squeezed(name): rule.label for name, rule in settings.markers.items() if rule.label}
+    spelling, trials = {squeezed(name): name for name in wanted or ()}, []
+    for trial, names in events:
+        name = next((markers[own] for own in names if own in markers), trial.condition)
+        name = classes.get(squeezed(name), name)
+        matches = (spelling[own] for own in (squeezed(name), *names) if own in spelling)
+        if condition := next(matches, None) if wanted else name:
+            trials.append(replace(trial, condition=condition))
+    return trials
+
+
+def spans_of(
+    site: SiteFolder, listing: Listing, raw: mne.io.BaseRaw, wanted: Sequence[str] | None
+) -> Sequence[Span]:
+    if wanted and UNLABELLED in wanted:
+        return [Span(0, raw.duration, UNLABELLED)]
+    return labelled_spans(listing, raw, site.settings or SiteFile(), wanted)
+
+
+def _trials(
+    site: SiteFolder, listing: Listing, raw: mne.io.BaseRaw, asked: Analysis
+) -> list[Trial]:
+    if asked.trials == "events":
+        return events_of(site, listing, raw, asked.conditions)
+    start, length = asked.window[0], asked.window[1] - asked.window[0]
+    return [
+        Trial(span.onset + n * length - start, span.label)
+        for span in spans_of(site, listing, raw, asked.conditions)
+        for n in range(int(span.duration / length + 1e-9))
+    ]
+
+
+def _open(site: SiteFolder, listing: Listing, analysis: Analysis) -> CuedRecording | None:
+    raw = read_raw(site.path / listing.file, listing.hints)
+    if not (trials := _trials(site, listing, raw, analysis)):
+        return None
+    if not listing.subject:
+        raise InputError(
+            f"{listing.file} has no subject. Give it one in site.toml or the sheet, or ignore it."
+        )
+    if (found := survey(raw)).unit_error and not listing.hints.unit:
+        raise InputError(f"{listing.file}: {found.unit_error}")
+    recording = CuedRecording(
+        name=listing.file, subject=listing.subject, raw=raw, trials=trials, survey=found
+    )
+    require_signal(recording, found, analysis.channels)
+    return recording
+
+
+def _recordings(site: SiteFolder, analysis: Analysis, notes: Findings) -> Iterator[CuedRecording]:
+    seen, owners = Seen(), dict[str, str]()
+    for listing in sorted(site.listings, key=lambda listing: listing.subject or ""):
+        recording = None
+        with collected_warnings() as warnings:
+            try:
+                recording = _open(site, listing, analysis)
+            except InputError as error:
+                if listing.named or not isinstance(error, NotARecording):
+                    notes.problems.append(str(error))
+            except OSError as error:
+                notes.problems.append(f"{error.filename or listing.file}: {error.strerror}.")
+        if not (recording and recording.survey):
+            continue
+        notes.warnings += [f"{listing.file}: {w}" for w in warnings + recording.survey.warnings]
+        owners[listing.file] = recording.subject
+        if twin := seen.twin(listing.file, recording.survey.fingerprints):
+            # Under another subject, one person would pass for two.
+            (notes.warnings if owners[twin] == recording.subject else notes.problems).append(
+                f"{listing.file} is the same recording as {twin}. Remove or ignore one of them."
+            )
+        else:
+            yield recording
+
+
+def by_person(
+    site: SiteFolder, analysis: Analysis, notes: Findings
+) -> Iterator[list[CuedRecording]]:
+    """Adds each person to `notes`, and yields their recordings while those are open."""
+    notes.problems += site.problems
+    notes.warnings += site.warnings
+    scores = read_scores(site.path, analysis.score) if analysis.score else {}
+    found = _recordings(site, analysis, notes)
+    for subject, same in itertools.groupby(found, lambda recording: recording.subject):
+        own, score = list(same), scores.get(fold(subject).removeprefix("sub-"))
+        band = None if score is None else analysis.band_of(score)
+        if analysis.score and not band:
+            why = "has no score" if score is None else "has a score in none of the bands"
+            notes.warnings.append(f"{subject} {why}, and is left out.")
+            continue
+        people, dropped = summarise(own, analysis, band)
+        notes.people += people
+        notes.dropped += dropped
+        if people:
+            yield own
+        else:
+            notes.warnings.append(f"{subject} has too few usable trials, and is left out.")
+
+
+def analyse_site(site: SiteFolder, analysis: Analysis) -> Findings:
+    findings = Findings()
+    for _ in by_person(site, analysis, findings):
+        pass
+    return findings
+
+
+def named_by_file(site: SiteFolder) -> SiteFolder:
+    """Before there is a site.toml, each file counts as a person. No query is answered so."""
+    if site.settings:
+        return site
+    listings = [
+        replace(one, subject=one.subject or str(Path(one.file).with_suffix("")).split("_eeg")[0])
+        for one in site.listings
+    ]
+    unnamed = any(not one.subject for one in site.listings)
+    note = "With no site.toml, each file counts as one person. python -m client init drafts one."
+    return replace(site, listings=listings, warnings=site.warnings + [note] * unnamed)

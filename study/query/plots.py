@@ -1,0 +1,97 @@
+"""Figures of the aggregates, for a site's page and the coordinator's alike."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+from study.query.results import Json
+from study.query.spectrum import BANDS
+
+COLOURS = ("#0b62a4", "#d97706", "#15803d", "#b42318", "#7c3aed", "#0e7490", "#7a828c", "#a16207")
+WIDTH = 9.4
+_STYLE: Any = {
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "svg.hashsalt": "query",
+    "svg.fonttype": "none",
+    "text.parse_math": False,  # a group may be named $x$
+    "text.usetex": False,
+}
+
+
+def drawn(draw: Callable[..., Figure | None], *arguments: Any) -> str | None:
+    """As a data URI."""
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")  # the browser has it
+        if not (figure := draw(*arguments)):
+            return None
+        figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def band_figure(found: Json) -> Figure | None:
+    groups = found["groups"]
+    if not (bands := [b for b in BANDS if any(b in g["measures"] for g in groups.values())]):
+        return None
+    figure = Figure((WIDTH, 3), layout="constrained")
+    axes, marks = figure.subplots(), []
+    for n, group in enumerate(groups.values()):
+        places = np.arange(len(bands)) + 0.08 * (n - (len(groups) - 1) / 2)
+        own = [group["measures"][band] for band in bands]
+        marks += axes.plot(places, [one["mean"] for one in own], "o", color=COLOURS[n])
+        if own[0]["interval"]:
+            axes.vlines(places, *np.array([one["interval"] for one in own]).T, color=COLOURS[n])
+    axes.set_xticks(range(len(bands)), [f"{b}\n{BANDS[b][0]:g}–{BANDS[b][1]:g} Hz" for b in bands])
+    axes.set(yscale="log", ylabel="Power (µV²)", xlim=(-0.5, len(bands) - 0.5))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" * _is_named(x, axes.get_ylim()))
+    _legend(figure, marks, groups)
+    return figure
+
+
+def _is_named(tick: float, limits: tuple[float, float]) -> bool:
+    return limits[1] / limits[0] < 300 and f"{tick:.0e}"[0] in "25"
+
+
+def erp_figure(found: Json) -> Figure | None:
+    groups, times = found["groups"], 1000 * np.array(found["times"])
+    if not (
+        channels := list({channel: 0 for group in groups.values() for channel in group["erp"]})
+    ):
+        return None
+    columns = min(len(channels), 2 if len(channels) <= 4 else 4)
+    rows = math.ceil(len(channels) / columns)
+    figure = Figure((WIDTH, 0.7 + 2.2 * rows), layout="constrained")
+    grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    for axes, channel in zip(grid, channels, strict=False):
+        lines = []
+        for colour, group in zip(COLOURS, groups.values(), strict=False):
+            mean, margin = np.array(group["erp"][channel]["mean"]), group["erp"][channel]["margin"]
+            lines += axes.plot(times, mean, color=colour)
+            if margin:
+                axes.fill_between(
+                    times, mean - margin, mean + margin, color=colour, alpha=0.15, lw=0
+                )
+        axes.axhline(0, color="#8a929c", lw=0.6)
+        axes.axvline(0, color="#8a929c", lw=0.6)
+        axes.set(title=channel, xlim=(times[0], times[-1]))
+    for axes in grid[len(channels) :]:
+        axes.remove()
+    figure.supxlabel("Time from the onset (ms)", size="medium")
+    figure.supylabel("µV", size="medium")
+    _legend(figure, lines, groups)
+    return figure
+
+
+def _legend(figure: Figure, handles: list, groups: Json) -> None:
+    labels = [f"{name[:24]} ({group['people']})" for name, group in groups.items()]
+    figure.legend(handles, labels, loc="outside upper center", ncols=4)
