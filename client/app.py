@@ -3,7 +3,7 @@
 import hashlib
 import secrets
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from torch import nn
 
 from client.adaptation.site import Keeper, own_part
 from client.examples import Examples
-from client.privacy.masker import Masker
+from client.privacy.masker import Masker, Respondent
 from client.training import (
     NotFiniteError,
     make_optimizer,
@@ -29,6 +29,7 @@ from study.messages import Order, Refusal, RefusedError, Update
 from study.network.identity import PrivateKey
 from study.privacy import protocol
 from study.privacy.stream import KEY_BYTES, Stream
+from study.query.messages import pack_sums
 from study.schema import Study
 from study.seeds import derive_seed
 
@@ -43,6 +44,7 @@ class Site:
     key: PrivateKey | None = None  # its identity, for secure aggregation
     keeper: Callable[[Study], Keeper] = lambda study: Keeper()  # of what stays at the site
     peers: Callable[[], Collection[str]] = frozenset  # the public keys that it trusts
+    respondent: Respondent = field(default_factory=Respondent)
 
 
 def answer(site: Site, order: Order) -> Update:
@@ -100,6 +102,13 @@ def client_app(site: Site, *, mods: Sequence[Mod] = (refusals_as_codes,)) -> Cli
     def query(message: Message, context: Context) -> Message:
         return Message(messages.pack_name(site.name), reply_to=message)
 
+    @app.query(messages.SUMS.removeprefix("query."))
+    def sums(message: Message, context: Context) -> Message:
+        asked = messages.unpack_query(message.content)
+        if asked.federation.secure_aggregation:
+            raise RefusedError(Refusal.MASKING, "The coordinator asked for unmasked sums.")
+        return Message(pack_sums(site.respondent.sums(asked)), reply_to=message)
+
     @app.train()
     def train(message: Message, context: Context) -> Message:
         order = messages.unpack_order(message.content)
@@ -108,7 +117,7 @@ def client_app(site: Site, *, mods: Sequence[Mod] = (refusals_as_codes,)) -> Cli
         return Message(messages.pack_update(released(order)), reply_to=message)
 
     if site.key:
-        masker = Masker(site.key, site.peers, released)
+        masker = Masker(site.key, site.peers, released, site.respondent)
 
         def masked(message: Message, context: Context) -> Message:
             reply = masker.answer(message.metadata.message_type, message.content)

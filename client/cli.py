@@ -96,7 +96,7 @@ def approve(
     study: Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")] = None,
     hash: Annotated[str | None, option("HASH", "Approve this one without being asked.")] = None,
 ) -> None:
-    """Read what a study would send, and decide. Default: the last that was offered."""
+    """Read what a study or query would send, and decide. Default: the last that was offered."""
     with plain_errors():
         from client.membership.commands import run_approve
 

@@ -1,22 +1,24 @@
 """Asking the sites, on any Flower Grid. Here every site must answer, as in a simulation."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from models.errors import InputError
 from study import messages
-from study.schema import Study
+from study.query.schema import Proposal, Query
 
 _LASTING = (
     messages.Refusal.NOT_FINITE,
     messages.Refusal.OVERFLOW,
     messages.Refusal.TOO_LARGE,
     messages.Refusal.BUDGET,
+    messages.Refusal.REGROUPED,
 )
 T = TypeVar("T")
+P = TypeVar("P", bound=Proposal)
 Reader = Callable[[RecordDict], T]
 
 
@@ -32,11 +34,15 @@ class TooFewError(Exception):
         self.lasting = lasting
 
 
-class Attendance:
-    def __init__(self, grid: Grid, study: Study) -> None:
+class Attendance(Generic[P]):
+    def __init__(self, grid: Grid, study: P) -> None:
         self.grid, self.study = grid, study
         self.nodes: dict[str, int] = {}
         self.round = 0
+
+    @property
+    def step(self) -> str:
+        return "The query" if isinstance(self.study, Query) else f"Round {self.round}"
 
     def present(self, number: int) -> list[str]:
         """The sites for this round, sorted: a sum of floats depends on its order."""
@@ -79,7 +85,7 @@ class Attendance:
 
     def fault(self, name: str, reason: str, *, lasting: bool = False) -> None:
         """A `lasting` fault would come again if the round were repeated."""
-        raise RoundError(f"In round {self.round}, {name} {reason}.")
+        raise RoundError(f"In {self.step.lower()}, {name} {reason}.")
 
     def require(self, count: int, *, at_least: int = 1) -> None:
         if count < at_least:
@@ -87,7 +93,7 @@ class Attendance:
 
     def postpone(self, why: TooFewError) -> None:
         """Returns if the round is to be tried again."""
-        raise RoundError(f"Round {self.round} was abandoned: {why}.")
+        raise RoundError(f"{self.step} was abandoned: {why}.")
 
     def _roll_call(self) -> dict[str, int]:
         offer = messages.pack_study(self.study)

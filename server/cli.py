@@ -17,6 +17,13 @@ Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
 Certificate = Annotated[Path | None, option("FILE", "Your own certificate, with its chain.")]
 Key = Annotated[Path | None, option("FILE", "Its private key.")]
 Authority = Annotated[Path | None, option("FILE", "The root certificate that vouches for it.")]
+Deadline = Annotated[
+    float, option("SECONDS", "For a site's answer. Default: 600.", min=1, max=10**7)
+]
+Quorum = Annotated[
+    int | None, option("N", "Sites that a round needs. Default: most, and two.", min=1)
+]
+PagePort = Annotated[int, option("PORT", "Of the live page. Default: 8444.", min=0, max=65_535)]
 
 
 @app.callback(no_args_is_help=True)
@@ -131,15 +138,9 @@ def sites(folder: Folder) -> None:
 def start(
     folder: Folder,
     study: Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")] = None,
-    deadline: Annotated[
-        float, option("SECONDS", "For a site's answer. Default: 600.", min=1, max=10**7)
-    ] = 600,
-    quorum: Annotated[
-        int | None, option("N", "Sites that a round needs. Default: most, and two.", min=1)
-    ] = None,
-    page_port: Annotated[
-        int, option("PORT", "Of the live page. Default: 8444.", min=0, max=65_535)
-    ] = 8444,
+    deadline: Deadline = 600,
+    quorum: Quorum = None,
+    page_port: PagePort = 8444,
 ) -> None:
     """Run a study to its end. The same command continues one that was stopped.
 
@@ -152,8 +153,11 @@ def start(
         from server.service.lead import lead
         from server.service.patience import Rules
         from study.network.commands import say
+        from study.query.schema import is_query
         from study.resolve import read_study
 
+        if study and study.is_file() and is_query(study):
+            raise InputError(f"{study} is a query. Ask it with python -m server query.")
         if resolved := study and read_study(study, at_site=False):
             build_model(resolved.spec)  # a model that cannot take this signal says so now
         with coordinator(federation, say=say, page_port=page_port) as started:
@@ -161,6 +165,32 @@ def start(
                 lead(started, resolved, Rules(deadline=deadline, quorum=quorum))
             else:
                 stand_by(started)
+
+
+@app.command()
+def query(
+    folder: Folder,
+    file: Annotated[Path, typer.Argument(metavar="QUERY.toml")],
+    deadline: Deadline = 600,
+    quorum: Quorum = None,
+    page_port: PagePort = 8444,
+) -> None:
+    """Ask the sites for band-power means, grand averages or an LDA. Only sums come back."""
+    with plain_errors("Stopped. The same command asks again, and needs no new approval."):
+        from study.query.schema import read_query
+
+        federation, asked = _open(folder), read_query(file)
+        from server.query.conduct import RESULTS, conduct, folder_of
+        from server.service.coordinator import coordinator
+        from server.service.patience import Rules
+        from study.network.commands import say
+
+        if ((results := folder_of(folder, asked)) / RESULTS).exists():
+            return plain_console().print(
+                f"This query was answered already: see {results}. To ask anew, change its seed."
+            )
+        with coordinator(federation, say=say, page_port=page_port) as started:
+            conduct(started, asked, Rules(deadline=deadline, quorum=quorum))
 
 
 @app.command()

@@ -13,6 +13,7 @@ from server.unmasking import secure_mean
 from study import messages
 from study.choice import choose
 from study.initial import initial_weights
+from study.schema import Study
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +28,7 @@ class Round:
 
 
 def run_rounds(
-    sites: Attendance, *, fold: str, after: Round | None = None, combine: Combine = aggregate
+    sites: Attendance[Study], *, fold: str, after: Round | None = None, combine: Combine = aggregate
 ) -> Iterator[Round]:
     study = sites.study
     last = after or Round(number=0, weights=initial_weights(study, fold))

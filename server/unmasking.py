@@ -19,23 +19,42 @@ from study.privacy.protocol import Boxes, Group, Keys, Session, Signatures, Surv
 from study.privacy.stream import KEY_BYTES, Stream
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 def secure_mean(sites: Attendance, order: Order) -> tuple[Update, list[str]]:
     """The weighted mean of the sites' updates, and who is in it."""
-    study, session = messages.pack_study(order.study), protocol.session_of(order)
+    return secure_sum(
+        sites,
+        protocol.session_of(order),
+        messages.pack_order(order),
+        size=masking.vector_size(order.weights),
+        decode=partial(masking.decode, order=order),
+    )
+
+
+def secure_sum(
+    sites: Attendance,
+    session: Session,
+    order: RecordDict,
+    *,
+    size: int,
+    decode: Callable[[np.ndarray], T],
+) -> tuple[T, list[str]]:
+    """The sum of the vectors with which the sites answer the order, decoded, and who is in it."""
+    study = messages.pack_study(sites.study)
     orders = dict.fromkeys(
-        sites.present(order.round)[: masking.MAX_GROUP], protocol.pack(session, study)
+        sites.present(session.round)[: masking.MAX_GROUP], protocol.pack(session, study)
     )
     keys = _trusting(sites, sites.ask(protocol.KEYS, orders, partial(_read_keys, session)))
     group = Group(adverts=[own.advert for own in keys.values()])
     places = {name: place for place, name in enumerate(keys)}
-    needed = masking.threshold(len(keys), order.study.federation.min_group)
+    needed = masking.threshold(len(keys), sites.study.federation.min_group)
     sites.require(len(keys), at_least=needed)
 
     def ask(
-        stage: str, orders: Mapping[str, RecordDict], read: Callable[[RecordDict], T]
-    ) -> dict[str, T]:
+        stage: str, orders: Mapping[str, RecordDict], read: Callable[[RecordDict], R]
+    ) -> dict[str, R]:
         answers = sites.ask(stage, orders, read)
         if stage in (protocol.SHARES, protocol.MASKED):  # after these, the quorum is in the sum
             sites.require(len(answers), at_least=needed)
@@ -46,12 +65,10 @@ def secure_mean(sites: Attendance, order: Order) -> tuple[Update, list[str]]:
     orders = dict.fromkeys(keys, protocol.pack(group, study))
     sealed = ask(protocol.SHARES, orders, partial(_read_boxes, len(keys) - 1))
 
-    whole = messages.pack_order(order)
     orders = {}
     for name, place in places.items():
         boxes = {places[s]: own[place] for s, own in sealed.items() if place in own and s != name}
-        orders |= {name: protocol.pack(Boxes(boxes=boxes), whole)} if name in sealed else {}
-    size = masking.vector_size(order.weights)
+        orders |= {name: protocol.pack(Boxes(boxes=boxes), order)} if name in sealed else {}
     masked = ask(protocol.MASKED, orders, partial(_read_vector, size))
 
     survivors = Survivors(places=[places[name] for name in masked])
@@ -70,7 +87,7 @@ def secure_mean(sites: Attendance, order: Order) -> tuple[Update, list[str]]:
         for name in sealed:
             secret = masking.combine({p: shares[places[name]] for p, shares in holders.items()})
             total += _correction(secret, group, survivors, places[name], size)
-        return masking.decode(total, order), list(masked)
+        return decode(total), list(masked)
     except (KeyError, ValueError) as error:
         raise TooFewError("the masks did not cancel, so a site is faulty", lasting=True) from error
 

@@ -9,7 +9,7 @@ from typing import Any
 import tomli_w
 
 from models.errors import InputError
-from study.schema import FORMAT, Study
+from study.schema import FORMAT, Table
 from study.text import decode
 
 Tables = dict[str, Any]
@@ -58,7 +58,7 @@ def absolute(path: str | Path, *, base: Path = Path()) -> str:
     return os.path.realpath(base / os.path.expanduser(path))  # noqa: PTH111
 
 
-def to_toml(study: Study) -> str:
+def to_toml(study: Table) -> str:
     text = tomli_w.dumps(study.model_dump(exclude_none=True))
     return re.sub(r"= \[\n((?:    .*,\n)+)\]", _on_one_line, text)
 

@@ -3,13 +3,15 @@
 query     study                         ->  the site's name, if it will take part
 train     study, fold, round, weights   ->  weights, number of windows, mean training loss
 evaluate  the same, with the last model ->  scores on held-out subjects, or nothing
+query.sums  a query in the study's place ->  sums over its people, as query/sums.py lays out
 
 Under differential privacy an update is only its weights. Under secure aggregation, the exchanges
-in privacy/protocol.py replace `train`. With either, there are no scores.
+in privacy/protocol.py replace `train` and `query.sums`. With either, there are no scores.
 
 In place of any reply a site may send a `Refusal`, which is a number.
 """
 
+import json
 import math
 from dataclasses import dataclass
 from enum import IntEnum
@@ -24,9 +26,11 @@ from pydantic import Field
 
 from models.errors import InputError
 from models.weights import Weights, all_finite, same_shapes
+from study.query.schema import Proposal, Query
 from study.schema import Study, Table
 
 QUERY, TRAIN, EVALUATE = "query", "train", "evaluate"
+SUMS = "query.sums"
 DEPLOYED_FOLD = "holdout"  # so that a deployed study draws the seeds of its simulated holdout
 _MAX_WINDOWS = 10**9
 
@@ -45,6 +49,9 @@ class Refusal(IntEnum):
     BUDGET = 108
     MASKING = 109
     OVERFLOW = 110
+    COHORT = 111
+    ANSWERED = 112
+    REGROUPED = 113
     TOO_LARGE = 199  # given by the coordinator, in place of the reply
 
 
@@ -60,6 +67,9 @@ REASONS: dict[int, str] = {
     Refusal.BUDGET: "refused: this would pass its privacy budget",
     Refusal.MASKING: "stopped secure aggregation at a step that it could not verify",
     Refusal.OVERFLOW: "has weights too large to mask. Lower the learning rate",
+    Refusal.COHORT: "refused: too few people fit the query, or differ from an earlier answer",
+    Refusal.ANSWERED: "refused: it has answered this query, and its folder has changed since",
+    Refusal.REGROUPED: "refused: its masked sums were opened before, together with other sites",
     Refusal.TOO_LARGE: "sent more than max_message_mb allows",
 }
 
@@ -133,16 +143,31 @@ def unpack_name(content: RecordDict) -> str:
     return str(content["site"]["name"])
 
 
-def pack_study(study: Study) -> RecordDict:
+def pack_study(study: Proposal) -> RecordDict:
     return RecordDict({"study": ConfigRecord({"json": study.shared_json()})})
 
 
-def unpack_study(content: RecordDict) -> Study:
+def unpack_proposal(content: RecordDict) -> Proposal:
+    """Both travel in one field, so that no message can show one and be answered for the other."""
     return _parsed(str(content["study"]["json"]))
 
 
+def unpack_study(content: RecordDict) -> Study:
+    if not isinstance(study := unpack_proposal(content), Study):
+        raise RefusedError(Refusal.MESSAGE, "This message needs a study, and holds a query.")
+    return study
+
+
+def unpack_query(content: RecordDict) -> Query:
+    if not isinstance(query := unpack_proposal(content), Query):
+        raise RefusedError(Refusal.MESSAGE, "This message needs a query, and holds a study.")
+    return query
+
+
 @lru_cache(maxsize=4)
-def _parsed(text: str) -> Study:
+def _parsed(text: str) -> Proposal:
+    if "analysis" in json.loads(text):
+        return Query.model_validate_json(text)
     study = Study.model_validate_json(text)
     if study.simulation or study.model.start_from:  # outside the hash, and they name paths
         raise ValueError("a site is sent no paths")

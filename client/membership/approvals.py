@@ -1,4 +1,4 @@
-"""The studies that were offered to this site, and which of them it approved."""
+"""The studies and queries that were offered to this site, and which of them it approved."""
 
 import json
 from contextlib import suppress
@@ -11,7 +11,8 @@ from client.membership.home import Home
 from models.atomic import write_atomically
 from models.errors import InputError, abridge
 from study.audit import timestamp
-from study.schema import SHORT_HASH, Study, Table
+from study.query.schema import Proposal
+from study.schema import SHORT_HASH, Table
 
 _KEPT_OFFERS = 20  # so that a coordinator cannot fill the disk
 State = Literal["offered", "approved", "withdrawn", "finished"]
@@ -21,7 +22,7 @@ class Offer(Table):
     format: Literal[1] = 1
     state: State
     since: str
-    study: Study
+    study: Proposal
 
     @property
     def hash(self) -> str:
@@ -50,7 +51,7 @@ class Approvals:
             return self.find((self._folder / "latest").read_text("ascii", "replace"))
         return None
 
-    def state(self, study: Study) -> State | None:
+    def state(self, study: Proposal) -> State | None:
         path = self._folder / f"{study.hash}.json"
         return _read(path).state if path.exists() else None
 
@@ -63,7 +64,7 @@ class Approvals:
         known = abridge(offer.hash[:SHORT_HASH] for offer in offers) or "none"
         raise InputError(f"No study with the hash {digits} was offered here. Offered: {known}.")
 
-    def note(self, study: Study) -> None:
+    def note(self, study: Proposal) -> None:
         """Keep a study that the coordinator offers, for someone here to read."""
         with self._audit.lock:
             if self.state(study) is None:
@@ -74,7 +75,7 @@ class Approvals:
             if not marker.exists() or marker.read_bytes() != study.hash.encode():
                 write_atomically(marker, study.hash.encode())
 
-    def set(self, study: Study, state: State) -> None:
+    def set(self, study: Proposal, state: State) -> None:
         offer = {"format": 1, "state": state, "since": timestamp()}
         content = json.dumps(offer | {"study": json.loads(study.shared_json())}, indent=1)
         with self._audit.lock:

@@ -12,6 +12,7 @@ from study.network.checkup import Finding
 from study.network.commands import compare_fingerprint, confirm, is_running
 from study.network.identity import public_pem
 from study.network.papers import Invitation, Request, read_paper
+from study.query.schema import Proposal, Query, is_query, kind_of, read_query
 from study.schema import SHORT_HASH, Study
 from study.terminal import plain_console
 from study.text import fold
@@ -47,32 +48,49 @@ def run_join(
 
 
 def run_approve(folder: Path, file: Path | None, digits: str | None) -> None:
-    from client.membership.cohort import cohort_of
-    from client.membership.summary import summary
-    from client.membership.terms import require_subjects, require_terms
+    from client.membership.terms import require_terms
     from client.privacy.ledger import Ledger
-    from client.site.cache import site_data
-    from client.site.folder import open_folder
 
     home = open_home(folder)
     study = _chosen(Approvals(home), file, digits)
     require_terms(home, study)
     if study.privacy and Approvals(home).state(study) not in ("approved", "withdrawn"):
         Ledger(home).require_round(study, study.privacy)
-    cohort = cohort_of(home, study, site_data(open_folder(folder), study).windows)
-    require_subjects(home, len(cohort.training))
-    plain_console().print(summary(home, study, cohort) + "\n")
+    text = _about_query(home, study) if isinstance(study, Query) else _about_study(home, study)
+    plain_console().print(text + "\n")
     if digits is None:
-        confirm("Approve this study?", instead=f"--hash {study.hash[:SHORT_HASH]} to approve")
+        question = f"Approve this {kind_of(study).lower()}?"
+        confirm(question, instead=f"--hash {study.hash[:SHORT_HASH]} to approve")
     Approvals(home).set(study, "approved")
     plain_console().print(f"Approved {study.hash[:SHORT_HASH]}.")
 
 
-def _chosen(approvals: Approvals, file: Path | None, digits: str | None) -> Study:
+def _about_study(home: Home, study: Study) -> str:
+    from client.membership.cohort import cohort_of
+    from client.membership.summary import summary
+    from client.membership.terms import require_subjects
+    from client.site.cache import site_data
+    from client.site.folder import open_folder
+
+    cohort = cohort_of(home, study, site_data(open_folder(home.folder), study).windows)
+    require_subjects(home, len(cohort.training))
+    return summary(home, study, cohort)
+
+
+def _about_query(home: Home, query: Query) -> str:
+    from client.membership.query_summary import query_summary
+    from client.node.holdings import Holdings, recordings_in
+
+    answers = Holdings(home, recordings_in(home)).answers
+    answers.require_ready(query)
+    return query_summary(home, query, answers.draft(query))
+
+
+def _chosen(approvals: Approvals, file: Path | None, digits: str | None) -> Proposal:
     from study.resolve import read_study
 
     if file:
-        study = read_study(file)
+        study = read_query(file) if is_query(file) else read_study(file)
         given = study.hash if digits is None else digits.strip().lower()
         if len(given) < SHORT_HASH or not study.hash.startswith(given):
             raise InputError(f"The hash of {file} is {study.hash[:SHORT_HASH]}, not {digits}.")
@@ -131,6 +149,10 @@ def status_lines(home: Home) -> list[str]:
         sent = [e for e in entries if e["event"] == "sent" and e.get("study") == offer.hash]
         rounds = {entry["round"] for entry in sent if "round" in entry}
         short = offer.hash[:SHORT_HASH]
+        if isinstance(offer.study, Query):
+            answered = "Its sums were sent." if rounds else "No sums were sent."
+            lines.append(f"Query {short}: {offer.state} on {offer.since}. {answered}")
+            continue
         lines.append(
             f"Study {short}, {offer.study.model.name}: {offer.state} on {offer.since}. "
             f"Rounds trained: {len(rounds)} of {offer.study.federation.rounds}."

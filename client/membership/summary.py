@@ -4,6 +4,7 @@ import math
 import textwrap
 
 from client.membership import peers
+from client.membership.approvals import Approvals
 from client.membership.cohort import Cohort
 from client.membership.home import Home
 from client.membership.terms import shares_scores
@@ -12,7 +13,16 @@ from models.errors import abridge
 from models.registry import build_model
 from models.weights import live_weights
 from study.privacy.accounting import rounded_up
+from study.query.schema import Budget, kind_of
 from study.schema import SHORT_HASH, Privacy, Study
+
+NEVER_LEAVES = "Recordings, file names, subject ids, and the text of any error."
+MASKING_LEAVES = "The keys and key shares that masking needs, and which sites this one trusts."
+CHANGING_YOUR_MIND = {
+    "Changing your mind": [
+        "You can withdraw at any time. What has left by then cannot be taken back."
+    ]
+}
 
 
 def summary(home: Home, study: Study, cohort: Cohort) -> str:
@@ -26,13 +36,15 @@ def summary(home: Home, study: Study, cohort: Cohort) -> str:
             "would be held out to judge it.",
         ],
         "What leaves this site": _leaves(home, study, cohort),
-        "What never does": ["Recordings, file names, subject ids, and the text of any error."],
+        "What never does": [NEVER_LEAVES],
         "What others can learn": [*_guarantee(study, cohort), _masking(home, study)],
-        **({"What it costs": [_cost(home, study, study.privacy)]} if study.privacy else {}),
-        "Changing your mind": [
-            "You can withdraw at any time. What has left by then cannot be taken back."
-        ],
+        **({"What it costs": [cost(home, study.hash, study.privacy)]} if study.privacy else {}),
+        **CHANGING_YOUR_MIND,
     }
+    return bulleted(sections)
+
+
+def bulleted(sections: dict[str, list[str]]) -> str:
     bullet = textwrap.TextWrapper(96, initial_indent="- ", subsequent_indent="  ").fill
     return "\n\n".join("\n".join([title, *map(bullet, texts)]) for title, texts in sections.items())
 
@@ -47,9 +59,7 @@ def _leaves(home: Home, study: Study, cohort: Cohort) -> list[str]:
     leaves = [update, f"This site's name, {home.name}, and a number for the reason if it refuses."]
     if study.federation.secure_aggregation:
         leaves[0] += " All of it is masked."
-        leaves.append(
-            "The keys and key shares that masking needs, and which sites this one trusts."
-        )
+        leaves.append(MASKING_LEAVES)
     if study.federation.validation:
         leaves.append("In each round, the shared model's accuracy on two or more people set aside.")
     if shares_scores(home, study, len(cohort.held_out)):
@@ -68,16 +78,7 @@ def _guarantee(study: Study, cohort: Cohort) -> list[str]:
         ]
     window = f"{study.signal.window:g} s window"
     what = "person's recordings were" if privacy.unit == "subject" else f"{window} was"
-    # The best guess between two equally likely cases under (epsilon, delta).
-    sure = privacy.delta + (1 - privacy.delta) / (1 + math.exp(-privacy.epsilon))
-    texts = [
-        f"Differential privacy with epsilon {privacy.epsilon:g} and delta {privacy.delta:g} per "
-        f"{privacy.unit}, for the whole study. Someone who knows all the other data, and has to "
-        f"guess at even odds whether one {what} used, is right at most "
-        f"{math.ceil(10_000 * sure) / 100:g}% of the time, against 50% by chance."
-        + " That is a weak promise: it rules out little more than certainty."
-        * (sure > 0.99)
-    ]
+    texts = [promise(privacy, what, whole="study")]
     if privacy.unit == "window":
         texts.append(
             f"This protects one {window}, NOT a person, who has many. Whether someone took part "
@@ -90,38 +91,59 @@ def _guarantee(study: Study, cohort: Cohort) -> list[str]:
     return texts
 
 
-def _masking(home: Home, study: Study) -> str:
-    if not study.federation.secure_aggregation:
-        return "The coordinator sees this site's own weights. Every site gets the shared model."
-    least, names = study.federation.min_group, [peer.site for peer in peers.trusted(home)]
+def promise(privacy: Privacy | Budget, what: str, *, whole: str) -> str:
+    # The best guess between two equally likely cases under (epsilon, delta).
+    sure = privacy.delta + (1 - privacy.delta) / (1 + math.exp(-privacy.epsilon))
     return (
-        f"In each round the coordinator sees only a sum over at least {least} sites. Every site "
-        f"gets the shared model. Sites that you trust to be in it: {abridge(names) or 'none'}."
-        + " A dishonest coordinator can still isolate your update by comparing sums."
-        * (not study.privacy)
-        + " That is too few: add others with python -m client trust." * (len(names) + 1 < least)
+        f"Differential privacy with epsilon {privacy.epsilon:g} and delta {privacy.delta:g} per "
+        f"{privacy.unit}, for the whole {whole}. Someone who knows all the other data, and has to "
+        f"guess at even odds whether one {what} used, is right at most "
+        f"{math.ceil(10_000 * sure) / 100:g}% of the time, against 50% by chance."
+        + " That is a weak promise: it rules out little more than certainty."
+        * (sure > 0.99)
     )
 
 
-def _cost(home: Home, study: Study, privacy: Privacy) -> str:
-    before, _ = Ledger(home).total(privacy.unit, without=study.hash)
+def _masking(home: Home, study: Study) -> str:
+    if not study.federation.secure_aggregation:
+        return "The coordinator sees this site's own weights. Every site gets the shared model."
+    least = study.federation.min_group
+    return (
+        f"In each round the coordinator sees only a sum over at least {least} sites. Every site "
+        f"gets the shared model. {trusted_sites(home, least)}"
+        + " A dishonest coordinator can still isolate your update by comparing sums."
+        * (not study.privacy)
+    )
+
+
+def trusted_sites(home: Home, least: int) -> str:
+    names = [peer.site for peer in peers.trusted(home)]
+    few = " That is too few: add others with python -m client trust." * (len(names) + 1 < least)
+    return f"Sites that you trust to be in it: {abridge(names) or 'none'}.{few}"
+
+
+def cost(home: Home, own: str, privacy: Privacy | Budget) -> str:
+    before, _ = Ledger(home).total(privacy.unit, without=own)
     cap = home.policy.max_epsilon
     return (
         f"Epsilon adds up over studies. Per {privacy.unit}, others have spent {rounded_up(before)} "
         f"here, and this one makes it {rounded_up(before + privacy.epsilon)}"
         + (f" of your lifetime cap of {cap:g}." if cap else ". Your policy sets no cap.")
         + " Earlier studies without this protection may have revealed more, and are not counted."
-        * any(own.unit != privacy.unit for own in Ledger(home).spending().values())
+        * any(other.unit != privacy.unit for other in Ledger(home).spending().values())
     )
 
 
 def budget_lines(home: Home) -> list[str]:
     ledger, policy = Ledger(home), home.policy
     studies, lines = ledger.spending(), []
+    kinds = {offer.hash: kind_of(offer.study) for offer in Approvals(home).listed()}
     for study, own in studies.items():
-        cost = f"epsilon {rounded_up(own.epsilon)} and delta {own.delta:g} per {own.unit}"
-        cost = cost if own.unit else "without differential privacy"
-        lines.append(f"Study {study[:SHORT_HASH]}: {own.rounds} updates, {cost}.")
+        price = f"epsilon {rounded_up(own.epsilon)} and delta {own.delta:g} per {own.unit}"
+        price = price if own.unit else "without differential privacy"
+        kind = kinds.get(study, "Study")
+        sent = "answered" if kind == "Query" else f"{own.rounds} updates"
+        lines.append(f"{kind} {study[:SHORT_HASH]}: {sent}, {price}.")
     units = {own.unit for own in studies.values()}
     for unit in sorted(filter(None, units | {policy.unit})):
         epsilon, delta = ledger.total(unit)

@@ -4,10 +4,11 @@ from client.membership.home import Home
 from client.privacy.ledger import Ledger
 from models.errors import InputError
 from study.messages import Refusal, RefusedError
+from study.query.schema import Proposal, kind_of
 from study.schema import Study
 
 
-def require_terms(home: Home, study: Study) -> None:
+def require_terms(home: Home, study: Proposal) -> None:
     try:
         policy, privacy, federation = home.policy, study.privacy, study.federation
     except InputError as error:
@@ -23,7 +24,8 @@ def require_terms(home: Home, study: Study) -> None:
     if wanted := [what for what, lacking in unmet.items() if lacking]:
         raise RefusedError(
             Refusal.POLICY,
-            f"{home.path / 'policy.toml'} asks for {' and '.join(wanted)}, which this study lacks.",
+            f"{home.path / 'policy.toml'} asks for {' and '.join(wanted)}, which this "
+            f"{kind_of(study).lower()} lacks.",
         )
     Ledger(home).require_room(study)
 

@@ -18,15 +18,17 @@ from client.membership.terms import require_terms
 from client.node.comparison import conclude
 from client.node.holdings import Holdings
 from client.privacy.ledger import Ledger
+from client.privacy.masker import Respondent
 from client.training import NotFiniteError
 from models.errors import InputError
 from study import messages
 from study.messages import Refusal, RefusedError
 from study.network.bundle import bundle
 from study.privacy import protocol
-from study.schema import SHORT_HASH, Study
+from study.query.schema import Proposal, Query, kind_of
+from study.schema import SHORT_HASH
 
-_KNOWN = (messages.QUERY, messages.TRAIN, messages.EVALUATE, *protocol.STAGES)
+_KNOWN = (messages.QUERY, messages.TRAIN, messages.EVALUATE, messages.SUMS, *protocol.STAGES)
 Say = Callable[[str], None]
 
 
@@ -42,6 +44,7 @@ class Gate:
             key=home.key,
             keeper=holdings.keeper,
             peers=lambda: [peer.key for peer in peers.trusted(home)],
+            respondent=Respondent(holdings.answers.sums, holdings.answers.confirm),
         )
         self._app = client_app(site, mods=())
         self._bundle = hashlib.sha256(bundle()).hexdigest()
@@ -59,7 +62,9 @@ class Gate:
             with self._home.audit.lock:
                 self._require_consent(study, about["type"])  # it may have ended meanwhile
                 self._home.audit.append("sent", **about, **_described(content))
-            if "round" in about:
+            if "round" in about and isinstance(study, Query):
+                self._say(f"Answered query {study.hash[:SHORT_HASH]}.")
+            elif "round" in about:
                 self._say(f"Trained round {about['round']} of {study.federation.rounds}.")
             self._refused = None
             return Message(content, reply_to=message)
@@ -67,7 +72,7 @@ class Gate:
             code = self._note_refusal(error, about)
             return Message(Error(int(code)), reply_to=message)
 
-    def _study_of(self, message: Message, bundle_hash: str) -> Study:
+    def _study_of(self, message: Message, bundle_hash: str) -> Proposal:
         if bundle_hash != self._bundle:
             raise RefusedError(
                 Refusal.BUNDLE, "The coordinator's app bundle is not this version's own."
@@ -75,11 +80,11 @@ class Gate:
         if (kind := message.metadata.message_type) not in _KNOWN:
             raise RefusedError(Refusal.MESSAGE, f"The message type {kind!r:.40} is unknown.")
         try:
-            return messages.unpack_study(message.content)
-        except (KeyError, TypeError, ValueError) as error:
+            return messages.unpack_proposal(message.content)
+        except (KeyError, TypeError, ValueError, RecursionError) as error:
             raise RefusedError(Refusal.MESSAGE, "The message holds no valid study.") from error
 
-    def _require_consent(self, study: Study, kind: str) -> None:
+    def _require_consent(self, study: Proposal, kind: str) -> None:
         self._approvals.note(study)
         state = self._approvals.state(study)
         # A coordinator that was stopped at the very end may ask for the same scores again.
@@ -87,22 +92,25 @@ class Gate:
         if state != "approved" and not repeated:
             raise RefusedError(
                 Refusal.UNAPPROVED,
-                f"Study {study.hash[:SHORT_HASH]} is {state}, not approved. To read about it and "
-                f"decide, run python -m client approve on {self._home.folder}",
+                f"{kind_of(study)} {study.hash[:SHORT_HASH]} is {state}, not approved. To read "
+                f"about it and decide, run python -m client approve on {self._home.folder}",
             )
         require_terms(self._home, study)
 
-    def _answer(self, message: Message, study: Study, about: dict[str, Any]) -> RecordDict:
+    def _answer(self, message: Message, study: Proposal, about: dict[str, Any]) -> RecordDict:
         if about["type"] == messages.QUERY:
-            self._holdings.held(study)
-            self._say(f"Ready for study {study.hash[:SHORT_HASH]}.")
+            if isinstance(study, Query):
+                self._holdings.answers.require_ready(study)
+            else:
+                self._holdings.held(study)
+            self._say(f"Ready for {kind_of(study).lower()} {study.hash[:SHORT_HASH]}.")
         elif about["type"] == messages.EVALUATE:
             order = messages.unpack_order(message.content)
             scores = conclude(self._home, self._holdings, order, self._device, self._say)
             return messages.pack_scores(scores)
         reply = self._app(message, Context(0, 0, {}, RecordDict(), {}))
-        if about["type"] in (messages.TRAIN, protocol.MASKED):
-            about["round"] = message.content["order"]["round"]
+        if about["type"] in (messages.TRAIN, messages.SUMS, protocol.MASKED):
+            about["round"] = 1 if isinstance(study, Query) else message.content["order"]["round"]
         return reply.content
 
     def _note_refusal(self, error: Exception, about: dict[str, Any]) -> Refusal:

@@ -16,7 +16,9 @@ from study.audit import DamagedError, Entry, Log
 from study.messages import Order, Refusal, RefusedError, Update
 from study.privacy.accounting import Mechanism, calibrate
 from study.privacy.protocol import session_of
-from study.schema import Privacy, Study
+from study.query.schema import Budget, Proposal, Query
+from study.query.sums import mechanism
+from study.schema import Privacy
 
 _SLACK = 1 + 1e-9  # so that three studies at 0.1 fit a cap of 0.3
 
@@ -69,7 +71,7 @@ class Ledger:
         own = [s for study, s in self.spending().items() if s.unit == unit and study != without]
         return sum(s.epsilon for s in own), sum(s.delta for s in own)
 
-    def require_room(self, study: Study) -> None:
+    def require_room(self, study: Proposal) -> None:
         """For the whole study, so that none is begun that cannot be finished."""
         policy, privacy = self._home.policy, study.privacy
         epsilon, delta = self.total(privacy.unit if privacy else None, without=study.hash)
@@ -99,7 +101,7 @@ class Ledger:
             update = train()
             with self._home.audit.lock:
                 self._entries()
-                self._append("unprotected", order)
+                self._append("unprotected", study, order.round)
             return update
         # Kept before it is charged: after a crash the same bytes go out, and cost nothing more.
         asked = _digest(session_of(order).order + self._version().encode())
@@ -114,14 +116,28 @@ class Ledger:
                 self.require_round(study, study.privacy)
                 cost = asdict(calibrate(study.privacy, study.federation.rounds))
                 cost |= {"unit": study.privacy.unit, "delta": study.privacy.delta}
-                self._append("charge", order, update=_digest(content).hex(), **cost)
+                self._append("charge", study, order.round, update=_digest(content).hex(), **cost)
         return Update(weights=safetensors.torch.load(content))
 
-    def _append(self, event: str, order: Order, **details: object) -> None:
-        self._log.append(event, study=order.study.hash, round=order.round, **details)
+    def charge_query(self, query: Query, digest: str) -> None:
+        """For the answer with that digest. A query can have no other."""
+        with self._home.audit.lock:
+            earlier = [e["update"] for e in self._entries() if e.get("study") == query.hash]
+            if earlier and earlier != [digest]:
+                raise RefusedError(Refusal.ANSWERED, "This query was given another answer before.")
+            if earlier:
+                return
+            if not (budget := query.privacy):
+                return self._append("unprotected", query, 1, update=digest)
+            self.require_room(query)
+            cost = asdict(mechanism(budget)) | {"unit": budget.unit, "delta": budget.delta}
+            self._append("charge", query, 1, update=digest, **cost)
+
+    def _append(self, event: str, study: Proposal, number: int, **details: object) -> None:
+        self._log.append(event, study=study.hash, round=number, **details)
         self._home.audit.append("charged", line=len(self._log.read()))
 
-    def require_round(self, study: Study, privacy: Privacy) -> None:
+    def require_round(self, study: Proposal, privacy: Privacy | Budget) -> None:
         self.require_room(study)
         if (own := self.spending().get(study.hash)) and own.rounds >= study.federation.rounds:
             raise RefusedError(
@@ -148,6 +164,6 @@ def _spending(entries: list[Entry]) -> Spending:
     if first["event"] == "unprotected":
         return Spending(unit=None, rounds=len(entries))
     noise = min(entry["noise"] for entry in entries)  # a later release may calibrate otherwise
-    mechanism = Mechanism(noise=noise, rate=first["rate"], steps=first["steps"])
-    epsilon = mechanism.epsilon(len(entries), first["delta"])
+    used = Mechanism(noise=noise, rate=first["rate"], steps=first["steps"])
+    epsilon = used.epsilon(len(entries), first["delta"])
     return Spending(unit=first["unit"], rounds=len(entries), epsilon=epsilon, delta=first["delta"])

@@ -1,7 +1,8 @@
 """A site's side of secure aggregation. It trusts the coordinator in nothing."""
 
 import secrets
-from collections.abc import Callable, Collection, Generator
+from collections.abc import Callable, Collection, Generator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from cryptography.exceptions import InvalidTag
@@ -15,9 +16,23 @@ from study.network import identity
 from study.privacy import masking, protocol
 from study.privacy.protocol import Advert, Boxes, Group, Keys, Session, Signatures, Survivors
 from study.privacy.stream import KEY_BYTES, Stream
+from study.query.messages import query_session
+from study.query.schema import Query
 
 # Yields each stage's reply, and is sent the next stage's order.
 Round = Generator[RecordDict, RecordDict, None]
+
+
+def _no_sums(query: Query) -> np.ndarray:
+    raise RefusedError(Refusal.DATA, "This site answers no queries.")
+
+
+@dataclass(frozen=True)
+class Respondent:
+    """How a site answers queries. `confirm` may refuse to be summed with those public keys."""
+
+    sums: Callable[[Query], np.ndarray] = _no_sums
+    confirm: Callable[[Query, Sequence[str]], None] = lambda query, keys: None
 
 
 class Masker:
@@ -28,13 +43,14 @@ class Masker:
         key: identity.PrivateKey,
         peers: Callable[[], Collection[str]],
         train: Callable[[Order], Update],
+        respondent: Respondent,
     ) -> None:
-        self._key, self._peers, self._train = key, peers, train
+        self._key, self._peers, self._train, self._respondent = key, peers, train, respondent
         self._round: Round | None = None
         self._awaited: tuple[str, str] | None = None
 
     def answer(self, stage: str, content: RecordDict) -> RecordDict:
-        study = messages.unpack_study(content)
+        study = messages.unpack_proposal(content)
         awaited, self._awaited = self._awaited, None  # so that any failure ends the round
         _require(study.federation.secure_aggregation, "the study does not use it")
         if stage == protocol.KEYS:
@@ -49,7 +65,7 @@ class Masker:
         return reply
 
     def _run(self, content: RecordDict) -> Round:
-        study, session = messages.unpack_study(content), protocol.unpack(content, Session)
+        study, session = messages.unpack_proposal(content), protocol.unpack(content, Session)
         box_key, mask_key = X25519PrivateKey.generate(), X25519PrivateKey.generate()
         own = self._advert(session, box_key, mask_key)
         trusted = {*self._peers(), own.identity}
@@ -70,10 +86,7 @@ class Masker:
         boxes = protocol.unpack(content, Boxes).boxes
         held = {place: post.open(place, box) for place, box in boxes.items()} | {me: shares[me]}
         _require(len(held) >= needed, f"fewer than {needed} sites shared their keys")
-        order = messages.unpack_order(content)
-        _require(protocol.session_of(order) == session, "the weights are not those announced")
-        update = self._train(order)
-        vector = masking.encode(update, messages.share_of(update, study), size)
+        vector = self._vector(content, session, size)
         vector += Stream(seed).integers(len(vector))
         for place in set(held) - {me}:
             vector += masking.pair_mask(mask_key, group.adverts[place].mask_key, len(vector))
@@ -82,6 +95,8 @@ class Masker:
         alive = set(survivors.places)
         _require(me in alive and alive <= set(held), "the list of survivors is impossible")
         _require(len(alive) >= needed, f"fewer than {needed} sites sent an update")
+        if isinstance(study, Query):
+            self._respondent.confirm(study, [group.adverts[place].identity for place in alive])
         statement = survivors.statement(group)
         signature = identity.sign(self._key, protocol.CONFIRM, statement)
 
@@ -100,6 +115,15 @@ class Masker:
             p: both[KEY_BYTES:] if p in alive else both[:KEY_BYTES] for p, both in held.items()
         }
         yield protocol.pack(Boxes(boxes=opened))
+
+    def _vector(self, content: RecordDict, session: Session, size: int) -> np.ndarray:
+        if isinstance(query := messages.unpack_proposal(content), Query):
+            _require(query_session(query) == session, "the query is not the one announced")
+            return masking.to_fixed(self._respondent.sums(query), size)
+        order = messages.unpack_order(content)
+        _require(protocol.session_of(order) == session, "the weights are not those announced")
+        update = self._train(order)
+        return masking.encode(update, messages.share_of(update, order.study), size)
 
     def _advert(self, session: Session, *keys: X25519PrivateKey) -> Advert:
         box_key, mask_key = (key.public_key().public_bytes_raw() for key in keys)

@@ -9,6 +9,7 @@ from server.report.plots import loss_figure
 from server.service.status import Progress, Status
 from study.file import to_toml
 from study.pages import templates
+from study.query.schema import Query
 from study.schema import SHORT_HASH, Study
 
 Losses = tuple[float | None, ...]
@@ -19,12 +20,15 @@ def render_report(status: Status, *, live: bool = False) -> str:
     environment.filters |= {"percent": wording.percent, "percent_range": wording.percent_range}
     values: wording.Json = {"status": status, "live": live, "sites": site_rows(status)}
     if progress := status.progress:
+        values |= {"hash": progress.hash[:SHORT_HASH], "privacy": privacy_spent(progress)}
+    if progress and progress.is_query:
+        query = Query.model_validate(progress.study)
+        values |= {"arms": {}, "curve": None, "study_toml": to_toml(query)}
+    elif progress:
         results = results_of(progress)
         values |= {
-            "hash": progress.hash[:SHORT_HASH],
             "arms": results["arms"],
             "target_data": wording.target_data(results | {"split_by": "subject"}),
-            "privacy": privacy_spent(progress),
             "curve": _curve(progress),
             "study_toml": to_toml(Study.model_validate(progress.study)),
         }

@@ -13,7 +13,7 @@ from server.service.status import Board
 from server.service.superlink import SuperLink, node_of
 from study import messages
 from study.privacy import protocol
-from study.schema import Study
+from study.query.schema import Proposal, Query, kind_of
 
 _POLL, _IDLE_POLL = 0.01, 0.1
 _LONGEST_PAUSE = 30  # seconds between offers to a site that keeps refusing
@@ -40,7 +40,7 @@ class _Seat:
 class PatientAttendance(Attendance):
     grid: SuperLink
 
-    def __init__(self, grid: SuperLink, study: Study, board: Board, rules: Rules) -> None:
+    def __init__(self, grid: SuperLink, study: Proposal, board: Board, rules: Rules) -> None:
         super().__init__(grid, study)
         self._board, self.rules = board, rules
         self._seats: dict[str, _Seat] = {}
@@ -69,10 +69,10 @@ class PatientAttendance(Attendance):
             awaited = set(rounds[-1].sites if rounds else self._seats) & set(self._seats)
             if len(ready) < self.quorum:
                 until, awaited = math.inf, set(self._seats)
-                aim = f"Round {self.round} needs {self.quorum} sites, and has {len(ready)}"
+                aim = f"{self.step} needs {self.quorum} sites, and has {len(ready)}"
             else:
                 until = min(until, time.monotonic() + self.rules.deadline)
-                aim = f"Round {self.round} starts within {self.rules.deadline:g} s"
+                aim = f"{self.step} starts within {self.rules.deadline:g} s"
                 if self._begun or awaited <= set(ready) or time.monotonic() > until:
                     break
             absent = [f"{name} ({self._state(name)})" for name in sorted(awaited - set(ready))]
@@ -80,7 +80,8 @@ class PatientAttendance(Attendance):
             time.sleep(_IDLE_POLL)
         for name in sorted(awaited - set(ready)) if not self._begun else ():
             if not self._seats[name].excuse:
-                self.fault(name, "was not ready in time, so the study goes on without it")
+                kind = kind_of(self.study).lower()
+                self.fault(name, f"was not ready in time, so the {kind} goes on without it")
         self._begun = True
         return ready
 
@@ -130,7 +131,7 @@ class PatientAttendance(Attendance):
         # To compare at the end, a site trains all the rounds again on its own.
         last = kind == messages.EVALUATE
         deadline = self.rules.deadline * (self.study.federation.rounds if last else 1)
-        what = "The sites are comparing the model" if last else f"Round {self.round}"
+        what = "The sites are comparing the model" if last else self.step
         until, self._busy = time.monotonic() + deadline, waiting
         answers: dict[str, T] = {}
         while waiting:
@@ -171,9 +172,10 @@ class PatientAttendance(Attendance):
         self._board.record("round abandoned", round=self.round, reason=str(why))
         if self._attempts >= _ATTEMPTS:
             excuses = [f"{name} {s.excuse}." for name, s in self._seats.items() if s.excuse]
+            kept = "" if isinstance(self.study, Query) else "Earlier rounds are kept. "
             raise RoundError(
-                f"Round {self.round} failed {_ATTEMPTS} times: {why}. {' '.join(excuses)} "
-                "Earlier rounds are kept. Start again, perhaps with a new --deadline or --quorum."
+                f"{self.step} failed {_ATTEMPTS} times: {why}. {' '.join(excuses)} "
+                f"{kept}Start again, perhaps with a new --deadline or --quorum."
             )
-        self._board.tell(f"Round {self.round} will be tried again: {why}.")
+        self._board.tell(f"{self.step} will be tried again: {why}.")
         time.sleep(self._pause)

@@ -43,6 +43,11 @@ class Progress(BaseModel):
     faults: list[Fault] = []  # the latest; the audit log has all
     delivered: dict[str, dict[str, float] | None] = {}  # who has the model, and their scores
 
+    @property
+    def is_query(self) -> bool:
+        """Then `study` holds the query, whose answer is its one round."""
+        return "analysis" in self.study
+
 
 class Status(BaseModel):
     format: Literal[1] = 1

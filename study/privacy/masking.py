@@ -54,23 +54,33 @@ def vector_size(weights: Weights) -> int:
     return sum(weight.numel() for weight in weights.values()) + _EXTRAS
 
 
-def encode(update: Update, share: int, group: int) -> np.ndarray:
+def to_fixed(values: np.ndarray, group: int) -> np.ndarray:
     """Refuses a value so large that the group's sum could overflow. Nothing is clipped."""
-    values = np.append(flattened(update.weights).double().numpy(), [1, update.loss or 0, 0])
-    scaled = np.rint(values * share * _SCALE)
+    scaled = np.rint(np.append(values, 0) * _SCALE)
     if not np.abs(scaled).max() < 2**62 / group:
         raise RefusedError(Refusal.OVERFLOW, "A weight is too large to be masked.")
     return scaled.astype(np.int64).view(np.uint64)
 
 
+def from_fixed(total: np.ndarray) -> np.ndarray:
+    if total[-1]:
+        raise ValueError("the masks did not cancel")
+    return total[:-1].view(np.int64) / _SCALE
+
+
+def encode(update: Update, share: int, group: int) -> np.ndarray:
+    values = np.append(flattened(update.weights).double().numpy(), [1, update.loss or 0])
+    return to_fixed(values * share, group)
+
+
 def decode(total: np.ndarray, order: Order) -> Update:
     """The weighted mean of the updates whose encodings were summed."""
-    values = total.view(np.int64) / _SCALE
-    shares, loss, zero = values[-_EXTRAS:]
-    if zero or shares < 1:
+    values = from_fixed(total)
+    shares, loss = values[-2:]
+    if shares < 1:
         raise ValueError("the masks did not cancel")
     return Update(
-        weights=shaped_like(order.weights, torch.tensor(values[:-_EXTRAS] / shares)),
+        weights=shaped_like(order.weights, torch.tensor(values[:-2] / shares)),
         n_windows=int(shares),
         loss=None if order.study.privacy else float(loss / shares),
     )

@@ -7,6 +7,8 @@ train.shares   Group                     ->  Boxes, by recipient
 train.masked   the order, Boxes by sender ->  the masked update
 train.confirm  Survivors                 ->  Signatures: its own
 train.reveal   Signatures                ->  Boxes, opened: one share for each site
+
+A query's sums go through the same five, with the query in place of the order.
 """
 
 import hashlib

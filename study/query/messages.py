@@ -1,0 +1,36 @@
+"""A site's answer to a query, as it travels."""
+
+import numpy as np
+from flwr.app import RecordDict
+
+from study.messages import BadUpdateError, pack_bytes, unpack_bytes
+from study.privacy.protocol import Session
+from study.query.schema import Query
+from study.query.sums import shape_of, split
+
+_LARGEST = 1e15
+
+
+def pack_sums(sums: np.ndarray) -> RecordDict:
+    return RecordDict({"sums": pack_bytes(sums.astype("<f8").tobytes())})
+
+
+def unpack_sums(content: RecordDict, query: Query) -> np.ndarray:
+    return checked(np.frombuffer(unpack_bytes(content.array_records["sums"]), "<f8"), query)
+
+
+def checked(values: np.ndarray, query: Query) -> np.ndarray:
+    """One row for each group. Raises unless it can be added up."""
+    groups, size = shape_of(query)
+    if values.size != groups * size:
+        raise BadUpdateError("sent sums that do not fit the query")
+    if not (abs(sums := values.reshape(groups, size)) < _LARGEST).all():
+        raise BadUpdateError("sent a sum that is not finite, or absurdly large")
+    people = split(query, sums)["people"]
+    if (people < 0).any() or (not query.privacy and (people % 1).any()):
+        raise BadUpdateError("sent an impossible number of people")
+    return sums
+
+
+def query_session(query: Query) -> Session:
+    return Session(round=1, order=bytes.fromhex(query.hash))
