@@ -1,0 +1,1 @@
+"""Lab Streaming Layer: finding and reading streams, and publishing predictions."""

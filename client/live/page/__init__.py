@@ -1,0 +1,1 @@
+"""Serving a page to this machine alone, and the live page."""

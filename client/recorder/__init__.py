@@ -1,0 +1,1 @@
+"""Recording labelled sessions: a page shows a protocol while the EEG stream is saved."""
