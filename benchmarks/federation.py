@@ -33,7 +33,7 @@ def prepared(data: str | None, sites: int, rounds: int) -> tuple[Experiment, dic
     """The study, and each site's rows. Everybody trains."""
     source = {"dataset": "eegmat", "data": data} if data else {"dataset": "synthetic"}
     tables = {"model": {"name": "cnn3d"}, "federation": {"rounds": rounds}}
-    study = load_study(None, tables | {"simulation": source | {"sites": sites}})
+    study = load_study(None, tables | {"simulation": source | {"sites": sites}}, tuned=False)
     experiment, _, members = prepare(study, device="cpu")
     subjects = experiment.windows.subjects
     return experiment, {

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from models.errors import InputError
 from sim.datasets.registry import DATASETS, dataset_named
+from sim.recipes import recipe_for
 from study.file import Tables, read_tables
 from study.resolve import merge, resolve
 from study.schema import Study
@@ -31,13 +32,17 @@ _DEPENDENTS = {
 }
 
 
-def load_study(path: Path | None, flags: Tables) -> Study:
-    """`flags` has the file's shape, and wins over it. A `privacy` of None removes that table."""
+def load_study(path: Path | None, flags: Tables, *, tuned: bool = True) -> Study:
+    """`flags` has the file's shape, and wins over it. A `privacy` of None removes that table.
+
+    Unless `tuned`, the model keeps its plain defaults where the data set has a recipe for it.
+    """
     tables = read_tables(path) if path else {}
     try:
         check_keys(tables)
         merged = merge(_without_outdated(tables, flags), flags)
-        return _resolve({name: value for name, value in merged.items() if value is not None})
+        stated = {name: value for name, value in merged.items() if value is not None}
+        return _resolve(stated, tuned=tuned)
     except InputError as error:
         raise InputError(f"In {path}: {error}" if path else str(error)) from error
 
@@ -89,13 +94,15 @@ def _without_defaults(tables: Tables) -> Tables:
     return kept
 
 
-def _resolve(tables: Tables) -> Study:
+def _resolve(tables: Tables, *, tuned: bool = True) -> Study:
     simulation = tables.get("simulation", {})
     if "dataset" not in simulation:
         raise InputError(
             f"Name a data set with --dataset or simulation.dataset: {', '.join(DATASETS)}."
         )
     defaults = dataset_named(str(simulation["dataset"])).defaults(tables)
+    if tuned:
+        defaults = merge(defaults, recipe_for(tables))
     if simulation.get("protocol") == "intra":  # one subject's arms would all be the same
         defaults = merge(defaults, {"simulation": {"arms": ["federated"]}})
     masked = tables.get("federation", {}).get("secure_aggregation")

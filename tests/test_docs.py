@@ -30,9 +30,9 @@ def test_the_notebook_example_runs():
     assert len(names["frame"]) == 18
 
 
-@pytest.mark.parametrize("path", sorted(DOCS.glob("../recipes/*.toml")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", sorted(DOCS.glob("../sim/recipes/*/*.toml")), ids=lambda p: p.name)
 def test_the_recipes_load(path):
-    assert load_study(path, {"simulation": {"dataset": "eegmat"}}).signal.channels
+    assert load_study(path, {"simulation": {"dataset": path.parent.name}}).model.name == path.stem
 
 
 def test_the_example_study_loads_and_every_key_is_documented(tmp_path):

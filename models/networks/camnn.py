@@ -15,10 +15,12 @@ class Preset:
     image: tuple[int, int] | None  # None keeps the channel × time matrix at its own size
     widths: tuple[int, ...]
     depths: tuple[int, ...]
+    spatial: bool = False  # the first kernel spans all channels, whose order then means nothing
 
 
 PRESETS = {
     "compact": Preset(None, (16, 32, 64, 64), (1, 1, 1, 1)),
+    "spatial": Preset(None, (64, 64, 64, 64), (1, 1, 1, 1), spatial=True),
     "paper": Preset((700, 700), (64, 128, 256, 512), (3, 4, 6, 3)),
 }
 _DECODER_STEPS = 4  # not stated in the paper
@@ -43,9 +45,12 @@ class Residual(nn.Module):
         return torch.relu(self.body(x) + self.shortcut(x))
 
 
-def _resnet(preset: Preset, norm: Norm) -> nn.Sequential:
+def _resnet(preset: Preset, n_chans: int, norm: Norm) -> nn.Sequential:
     n_inputs = preset.widths[0]
-    layers = nn.Sequential(_conv(1, n_inputs, 7, 2, norm), nn.ReLU(), nn.MaxPool2d(3, 2, 1))
+    stem = _conv(1, n_inputs, 7, 2, norm)
+    if preset.spatial:
+        stem[0] = nn.Conv2d(1, n_inputs, (n_chans, 7), 2, padding=(0, 3), bias=False)
+    layers = nn.Sequential(stem, nn.ReLU(), nn.MaxPool2d(3, 2, 1))
     for stage, (width, depth) in enumerate(zip(preset.widths, preset.depths, strict=True)):
         first = Residual(n_inputs, width, 2 if stage else 1, norm)
         rest = (Residual(width, width, 1, norm) for _ in range(depth - 1))
@@ -60,7 +65,7 @@ class CAMNN(nn.Module):
         preset = PRESETS[spec.preset]
         width = preset.widths[-1]
         self.image = preset.image
-        self.encoder = _resnet(preset, spec.norm)
+        self.encoder = _resnet(preset, spec.n_chans, spec.norm)
         if spec.norm == "batch":  # twice as quick on the CPU. Group norm is slower so
             self.encoder.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.key = nn.Linear(width, width)

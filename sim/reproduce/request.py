@@ -33,11 +33,12 @@ class Request:
     jobs: int | None = None
     console: Console
 
-    def study(self, *layers: Tables) -> Study:
-        """On the data that was asked for. Later layers win."""
+    def study(self, *layers: Tables, tuned: bool = False) -> Study:
+        """On the data that was asked for, and as a rule without our tuning. Later layers win."""
         simulation = {"dataset": self.dataset, "sites": self.sites}
         simulation |= {"data": self.data} if self.data else {}
-        return load_study(None, merge({"seed": self.seed, "simulation": simulation}, *layers))
+        tables = merge({"seed": self.seed, "simulation": simulation}, *layers)
+        return load_study(None, tables, tuned=tuned)
 
 
 @dataclass(frozen=True, kw_only=True)

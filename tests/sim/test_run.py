@@ -185,3 +185,18 @@ def test_a_model_trained_on_cuda_loads_on_the_cpu(make_study, tmp_path, name):
     assert (
         load_model(tmp_path / "model.safetensors").build()(torch.ones(1, 8, 256)).isfinite().all()
     )
+
+
+def test_a_data_sets_recipe_yields_to_what_the_study_states():
+    def study(tuned=True, **tables):
+        tables["model"] = {"name": "camnn"} | tables.get("model", {})
+        return load_study(None, {"simulation": {"dataset": "eegmat"}} | tables, tuned=tuned)
+
+    assert (study().model.preset, study().adaptation.norm) == ("spatial", True)
+    assert study(model={"preset": "compact"}).model.preset == "compact"
+    assert study(signal={"alignment": "none"}).target_data == "none"
+    assert not study(adaptation={"calibration": "causal"}).adaptation.norm
+    assert not study(model={"norm": "group"}).adaptation.norm
+    assert study(federation={"validation": 0.2}).federation.average == 1
+    for plain in (study(tuned=False), study(privacy={"epsilon": 3.0})):
+        assert (plain.model.preset, plain.training.random_phase) == ("compact", False)

@@ -1,0 +1,25 @@
+"""A model's best known settings on a data set, in <data set>/<model>.toml."""
+
+from pathlib import Path
+
+from study.file import Tables, read_tables
+
+
+def recipe_for(stated: Tables) -> Tables:
+    """Defaults for this study, less those that contradict what it states."""
+    model, federation = stated.get("model", {}), stated.get("federation", {})
+    wanted = stated["simulation"]["dataset"], model.get("name")
+    paths = [p for p in Path(__file__).parent.glob("*/*.toml") if (p.parent.name, p.stem) == wanted]
+    # Privacy has settings of its own, and a saved model brings its own.
+    if not paths or "privacy" in stated or "start_from" in model:
+        return {}
+    recipe = read_tables(paths[0])
+    if (
+        model.get("norm") == "group"
+        or stated.get("signal", {}).get("alignment") == "none"
+        or stated.get("adaptation", {}).get("calibration", "whole") != "whole"
+    ):
+        recipe.pop("adaptation", None)
+    if federation.get("validation") or "rounds" in federation:  # it counts the recipe's rounds
+        recipe["federation"].pop("average", None)
+    return recipe
