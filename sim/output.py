@@ -4,19 +4,24 @@ import csv
 import io
 import itertools
 import json
+import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 from models.atomic import write_atomically
 from models.errors import InputError
 from models.file import SavedModel
 from server.report.page import render_report
+from sim.datasets.registry import dataset_named
 from sim.evaluation.scores import Json
+from study.cells import inert
 from study.file import to_toml
+from study.record import Record, SiteRecord, companion, scores_in, settings_of
 from study.schema import Study
 
-_MODEL = "model.safetensors"
-_FILES = ("study.toml", "subjects.csv", "report.html", _MODEL, "results.json")
+_MODEL, _COMPANION = "model.safetensors", "model.json"
+_FILES = ("study.toml", "subjects.csv", "report.html", _MODEL, _COMPANION, "results.json")
 _COLUMNS = ("site", "windows", "balanced_accuracy", "accuracy")
 
 
@@ -37,7 +42,7 @@ def write_folder(out: Path, study: Study, results: Json, model: SavedModel | Non
         "study.toml": study_toml.encode(),
         "subjects.csv": _subjects_csv(results).encode(),
         "report.html": render_report(results, study_toml).encode(),
-        **({_MODEL: model.to_bytes()} if model else {}),
+        **(_model_files(model, _record(study, results)) if model else {}),
         "results.json": (json.dumps(results, indent=1, allow_nan=False) + "\n").encode(),
     }
     present = [out / name for name in _FILES if (out / name).exists()]
@@ -54,6 +59,36 @@ def write_folder(out: Path, study: Study, results: Json, model: SavedModel | Non
     finally:
         shutil.rmtree(staging, ignore_errors=True)
     return earlier
+
+
+def _model_files(model: SavedModel, record: Record) -> dict[str, bytes]:
+    if model.origin.get("privacy"):
+        content = model.to_bytes()
+        return {_MODEL: content, _COMPANION: companion(content, record)}
+    origin = model.origin | {"record": record.model_dump()}
+    return {_MODEL: replace(model, origin=origin).to_bytes()}
+
+
+def _record(study: Study, results: Json) -> Record:
+    """Privacy withholds counts and scores, unless the data is public anyway."""
+    known: Json = {"written_by": "simulation", "settings": settings_of(study)}
+    known |= {"unit": results["split_by"], "credit": results["credit"]}
+    if study.privacy and not dataset_named(results["dataset"]).public:
+        return Record(sites=dict.fromkeys(results["sites"], SiteRecord()), **known)
+    federated, everyone = results["arms"]["federated"], itertools.chain(*results["sites"].values())
+    sites = {
+        site: SiteRecord(
+            held_out=(tested := len(federated["subjects"].keys() & members)),
+            trained=len(members) - tested,
+            balanced_accuracy=federated["sites"].get(site, {}).get("balanced_accuracy"),
+        )
+        for site, members in results["sites"].items()
+    }
+    person = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, everyone))})(?!\w)")
+    notes = [note for note in results["notes"] if not person.search(note)]
+    if any(note.startswith("LEAKAGE") for note in results["notes"]):
+        notes.append("LEAKAGE: some subjects share a recording, so the accuracy is too good.")
+    return Record(sites=sites, notes=notes, **scores_in(results["arms"]), **known)
 
 
 def _move_aside(out: Path, paths: list[Path]) -> Path:
@@ -74,10 +109,5 @@ def _subjects_csv(results: Json) -> str:
         for subject, own in scores["subjects"].items():
             row = [subject, arm, *(own[column] for column in _COLUMNS), fold_of[subject]]
             row += [results["dataset"], results["target_data"], results["format"]]
-            writer.writerow(map(_inert, row))
+            writer.writerow(map(inert, row))
     return text.getvalue()
-
-
-def _inert(cell: object) -> object:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell

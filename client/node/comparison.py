@@ -4,6 +4,7 @@ import json
 from collections import deque
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from client.membership.approvals import Approvals
 from client.membership.home import Home
 from client.membership.terms import shares_scores
 from client.node.holdings import Held, Holdings
+from client.prediction.cohort import describe_cohort
 from client.training import train_alone
 from models.atomic import move_aside, write_atomically
 from models.errors import InputError
@@ -26,7 +28,8 @@ from study.file import to_toml
 from study.initial import initial_weights, shared_model
 from study.messages import Order, Refusal, RefusedError, Scores
 from study.pages import templates
-from study.schema import SHORT_HASH
+from study.record import Record, SiteRecord, companion, companion_of, settings_of
+from study.schema import SHORT_HASH, Study
 
 FORMAT = 1
 Json = dict[str, Any]
@@ -53,12 +56,14 @@ def conclude(
         write_atomically(path, model)
         write_atomically(folder / "study.toml", to_toml(study).encode())
         say("Saved the shared model. Now training this site's own, to compare them.")
+        scored = path
         if own := holdings.keeper(study).before(order.round + 1):
             order = replace(order, weights=order.weights | own)
-            write_atomically(
-                folder / "personal.safetensors", shared_model(study, order.weights).to_bytes()
-            )
-        results = compare(home.name, holdings.held(study), order, device)
+            scored = folder / "personal.safetensors"
+            write_atomically(scored, shared_model(study, order.weights).to_bytes())
+        held = holdings.held(study)
+        results = compare(home.name, held, order, device)
+        _write_companions(home, held, study, results, shared=path, scored=scored)
         page = templates("client.node").get_template("comparison.html.jinja").render(results)
         write_atomically(folder / "comparison.json", json.dumps(results, indent=1).encode())
         write_atomically(folder / "report.html", page.encode())
@@ -73,6 +78,24 @@ def conclude(
     return Scores(
         subjects=count, shared=shared["mean"], spread=shared["spread"], local=local["mean"]
     )
+
+
+def _write_companions(
+    home: Home, held: Held, study: Study, results: Json, *, shared: Path, scored: Path
+) -> None:
+    """A model card travels, so the record has figures only if this site shares its scores."""
+    trained = np.flatnonzero(np.isin(held.windows.subjects, held.cohort.training))
+    cohort = describe_cohort(study, held.windows, trained).model_dump()
+    known: Json = {"written_by": "site", "settings": settings_of(study)}
+    records = dict.fromkeys((shared, scored), Record(sites={home.name: SiteRecord()}, **known))
+    if shares_scores(home, study, count := len(results["subjects"])):
+        mean, interval = results["shared"]["mean"], results["shared"]["interval"]
+        own = SiteRecord(trained=results["trained"], held_out=count, balanced_accuracy=mean)
+        known |= {"balanced_accuracy": mean, "interval": interval}
+        records[scored] = Record(sites={home.name: own}, local=results["local"]["mean"], **known)
+    for path, record in records.items():
+        content = companion(path.read_bytes(), record, cohort=cohort)
+        write_atomically(companion_of(path), content, private=True)  # no noise covers the cohort
 
 
 def compare(name: str, held: Held, order: Order, device: str) -> Json:

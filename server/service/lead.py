@@ -24,6 +24,7 @@ from study.audit import timestamp
 from study.file import to_toml
 from study.initial import initial_weights, shared_model
 from study.privacy.masking import vector_size
+from study.record import Json, Record, SiteRecord, companion, scores_in, settings_of
 from study.schema import SHORT_HASH, Study
 
 _CHECKPOINT = "checkpoint.safetensors"
@@ -56,12 +57,12 @@ def lead(
     running.link.serve(app)
     model = shared_model(study, last.weights).to_bytes()
     board.persist(partial(write_atomically, folder / "model.safetensors", model))
-    _write_report(board, folder)
+    _write_report(board, folder, model)
     order = messages.Order(study=study, fold=fold, round=last.number, weights=last.weights)
     awaited = {member.name for member in board.federation.roster.admitted().values()}
     if not only_delivering:
         awaited &= {name for record in board.progress.rounds for name in record.sites}
-    _deliver(sites, board, order, awaited, partial(_keep_results, board, last, folder))
+    _deliver(sites, board, order, awaited, partial(_keep_results, board, last, folder, model))
     missing = sorted(set(sites.nodes) - set(board.progress.delivered))
     board.record("study finished", sha256=hashlib.sha256(model).hexdigest(), undelivered=missing)
     board.tell(f"Finished. The report and the model are in {folder}.")
@@ -139,12 +140,32 @@ def _deliver(
         time.sleep(0.1)
 
 
-def _keep_results(board: Board, last: Round, folder: Path) -> None:
+def _keep_results(board: Board, last: Round, folder: Path, model: bytes) -> None:
     board.persist(partial(save_checkpoint, folder / _CHECKPOINT, last, board.progress))
-    _write_report(board, folder)
+    _write_report(board, folder, model)
 
 
-def _write_report(board: Board, folder: Path) -> None:
-    results = json.dumps(results_of(board.progress), indent=1) + "\n"
-    for name, text in (("results.json", results), ("report.html", render_report(board.snapshot()))):
-        board.persist(partial(write_atomically, folder / name, text.encode()))
+def _write_report(board: Board, folder: Path, model: bytes) -> None:
+    results = results_of(board.progress)
+    contents = {
+        "results.json": (json.dumps(results, indent=1) + "\n").encode(),
+        "report.html": render_report(board.snapshot()).encode(),
+        "model.json": companion(model, _record(board.progress, results["arms"])),
+    }
+    for name, content in contents.items():
+        board.persist(partial(write_atomically, folder / name, content))
+
+
+def _record(progress: Progress, arms: Json) -> Record:
+    """Only what the sites told, which under privacy or masking is that they took part."""
+    sites = {name: SiteRecord() for record in progress.rounds for name in record.sites}
+    for name, own in arms.get("federated", {}).get("sites", {}).items():
+        sites[name] = SiteRecord(
+            held_out=own["n_subjects"], balanced_accuracy=own["balanced_accuracy"]
+        )
+    return Record(
+        written_by="coordinator",
+        settings=settings_of(Study.model_validate(progress.study)),
+        sites=dict(sorted(sites.items())),
+        **scores_in(arms),
+    )

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from client.adaptation.calibration import suited
 from client.eeg.windows import Windows
+from client.prediction.cohort import describe_cohort
 from models.errors import InputError, abridge
 from models.file import SavedModel, load_model
 from models.weights import Weights
@@ -14,6 +16,7 @@ from sim.datasets.base import Dataset
 from sim.evaluation.experiment import Experiment, subjects_in
 from sim.evaluation.protocols import Fold
 from study.privacy.accounting import spent
+from study.record import Json
 
 
 def _digests(windows: Windows) -> dict[str, set[str]]:
@@ -66,9 +69,13 @@ def trained_model(
         *(own for subject, own in _digests(experiment.windows).items() if subject in trained)
     )
     subjects = {name: sorted({*named.get(name, []), *trained})} if dataset.public else {}
-    seen = {"subjects": named | subjects, "recordings": sorted(recordings)}
-    # A private model must not list who is in it.
-    about = {"privacy": spent(study, study.federation.rounds)} if study.privacy else seen
+    rows = np.concatenate(list(fold.train.values()))
+    about: Json
+    if study.privacy:  # it must not say who is in it, or what they are like
+        about = {"privacy": spent(study, study.federation.rounds)}
+    else:
+        cohort = describe_cohort(study, experiment.windows, rows).model_dump()
+        about = {"subjects": named | subjects, "recordings": sorted(recordings), "cohort": cohort}
     return SavedModel(
         spec=study.spec,
         weights=weights,
@@ -76,7 +83,7 @@ def trained_model(
         origin={
             "dataset": name,
             "synthetic": dataset.synthetic,
-            "adaptation": study.adaptation.model_dump(),
+            "adaptation": suited(study, experiment.windows, rows).adaptation.model_dump(),
             **about,
         },
     )

@@ -1,0 +1,94 @@
+"""The `predict` command. It checks where it will write before it reads a recording."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+from client.machine import reproducible
+from client.prediction import outputs
+from client.prediction.model import open_model
+from client.prediction.predict import Options, Say, by_person, timelines
+from client.prediction.sources import Source, find_sources
+from models.atomic import write_atomically
+from models.errors import InputError, abridge
+
+
+def run_predict(
+    model_path: Path,
+    paths: list[Path],
+    out: Path,
+    options: Options,
+    *,
+    annotations: Path | None = None,
+    plot: Path | None = None,
+    group: str = "subject",
+    sfreq: float | None = None,
+    say: Say,
+) -> None:
+    outputs.require_replaceable(out, "--out", outputs.TABLE_MARK)
+    model, sources = open_model(model_path), _grouped(find_sources(paths, sfreq=sfreq), group)
+    sources = [s for s in sources if s.listing.named or not _is_result(s.path)]
+    people = list(by_person(sources))
+    if options.calibration and len(people) > 1:
+        raise InputError(
+            f"--calibration is one person's, and these seem to be {len(people)} people: "
+            f"{abridge(people, 4)}. If they are one, give --group all."
+        )
+    several = len(paths) > 1 or paths[0].is_dir()
+    marks = _places(annotations, "--annotations", "-annot.fif", sources, several)
+    plots = _places(plot, "--plot", ".png", sources, several)
+    for path in marks.values():
+        outputs.require_annotatable(path, model.classes)
+    if plot and not several and plot.suffix.lower() != ".png":
+        raise InputError(f"--plot {plot} must end in .png.")
+    if out in (*marks.values(), *plots.values()):
+        raise InputError(f"{out} is named twice. Give each result a file of its own.")
+    with reproducible():
+        lines = list(timelines(model, sources, options, say))
+    if not lines:
+        raise InputError(f"No recording in {abridge(map(str, paths), 4)} fits the model.")
+    _write(out, outputs.table(lines, model.classes))
+    for line in lines:
+        if place := marks.get(line.file):
+            _write(place, outputs.annotations(line, model.classes, place.suffix))
+        if place := plots.get(line.file):
+            from client.prediction.plot import timeline_plot  # Matplotlib is slow to import
+
+            _write(place, timeline_plot(line, model.classes))
+    say(f"Wrote {', '.join(str(path) for path in (out, annotations, plot) if path)}.")
+
+
+def _grouped(sources: list[Source], group: str) -> list[Source]:
+    if group == "all":
+        return [replace(s, subject=sources[0].subject, guessed=False) for s in sources]
+    if group == "file":
+        return [replace(s, subject=s.listing.file, guessed=False) for s in sources]
+    return sources
+
+
+def _is_result(path: Path) -> bool:
+    """Earlier results often lie among the recordings."""
+    if path.name.endswith("-annot.fif") or not path.is_file():
+        return path.is_file()
+    with path.open("rb") as file:
+        return file.read(32).startswith((outputs.TABLE_MARK.encode(), b"# MNE-Annotations"))
+
+
+def _places(
+    path: Path | None, option: str, ending: str, sources: Sequence[Source], several: bool
+) -> dict[str, Path]:
+    """By recording. For several, `path` is a folder."""
+    if path is None:
+        return {}
+    if several and not path.is_dir() and (path.exists() or path.suffix in (".png", ".fif", ".txt")):
+        raise InputError(f"With several recordings, {option} names a folder, not {path}.")
+    files = [source.listing.file for source in sources]
+    places = {f: path / PurePosixPath(f + ending) if several else path for f in files}
+    for place in places.values():
+        outputs.require_replaceable(place, option, outputs.MADE_BY)
+    return places
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, content)

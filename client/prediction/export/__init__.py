@@ -1,0 +1,1 @@
+"""A model for use outside fedeeg: ONNX, its preprocessing and its card."""

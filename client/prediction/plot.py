@@ -1,0 +1,65 @@
+"""One recording's predictions over time."""
+
+import io
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps, rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from client.prediction.outputs import MADE_BY, Timeline
+
+_POINTS = 600  # more windows are averaged, or a day would be a solid block of ink
+_UNUSABLE = "#c9ced6"
+
+
+def timeline_plot(line: Timeline, classes: Sequence[str]) -> bytes:
+    """A PNG file."""
+    span = line.onsets[-1] - line.onsets[0]
+    unit, scale = ("Hours", 3600) if span > 3 * 3600 else ("Minutes", 60)
+    unit, scale = (unit, scale) if span > 600 else ("Seconds", 1)
+    palette = colormaps["tab10" if len(classes) <= 10 else "tab20"]
+    colours: list = [*(palette(n % palette.N) for n in range(len(classes))), _UNUSABLE]
+    strips = {"Predicted": line.labels} | ({} if line.truth is None else {"Labelled": line.truth})
+    with rc_context({"text.parse_math": False, "font.size": 9}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a script that the font lacks
+        figure = Figure((10, 3.8), dpi=120, layout="constrained")
+        top, axes = figure.subplots(2, sharex=True, height_ratios=[len(strips), 9])
+        for row, labels in enumerate(strips.values()):
+            runs = list(line.stretches(labels))
+            bars = [(start / scale, (end - start) / scale) for start, end, _ in runs]
+            top.broken_barh(bars, (-row - 0.42, 0.84), color=[colours[n] for *_, n in runs], lw=0)
+        top.set_yticks(-np.arange(len(strips)), list(strips))
+        top.tick_params(length=0)
+        top.spines[:].set_visible(False)
+        top.set_title(line.file.encode(errors="replace").decode(), loc="left")
+        _curves(axes, line, colours, scale)
+        axes.set_xlabel(f"{unit} from the start of the recording")
+        names = [*classes, "unusable signal"][: len(classes) + bool((line.labels < 0).any())]
+        keys = [Patch(color=colour) for colour in colours[: len(names)]]
+        figure.legend(keys, names, loc="outside lower center", ncols=6, frameon=False)
+        png = io.BytesIO()
+        figure.savefig(png, format="png", metadata={"Software": MADE_BY})
+    return png.getvalue()
+
+
+def _curves(axes: Axes, line: Timeline, colours: Sequence, scale: float) -> None:
+    size = math.ceil(len(line.onsets) / _POINTS)
+    firsts, usable = np.arange(0, len(line.onsets), size), line.labels >= 0
+    counts = np.add.reduceat(usable.astype(int), firsts)
+    sums = np.add.reduceat(np.nan_to_num(line.probabilities), firsts)
+    means = sums / np.where(counts, counts, np.nan)[:, None]
+    times = line.onsets[np.minimum(firsts + size // 2, len(usable) - 1)] + line.window / 2
+    gaps = np.flatnonzero(np.diff(times) > 1.5 * size * line.step) + 1
+    times, means = np.insert(times, gaps, np.nan), np.insert(means, gaps, np.nan, axis=0)
+    for own, colour in zip(means.T, colours, strict=False):
+        axes.plot(times / scale, own, ".-", color=colour, lw=1, ms=2)
+    axes.axhline(1 / means.shape[1], color="#8a929c", lw=0.6, ls=":")
+    axes.set_ylabel("Probability" + f", mean of {size} windows" * (size > 1))
+    axes.set_ylim(-0.02, 1.02)
+    axes.set_xlim(line.onsets[0] / scale, (line.onsets[-1] + line.window) / scale)
+    axes.spines[["top", "right"]].set_visible(False)
