@@ -78,7 +78,11 @@ def write_log(path: Path, classes: Sequence[str], made: Iterable[tuple[float, Pr
                     rows.writerow(["onset", "usable", "label", *chances, "problem", "format"])
                 cells = [False, "", *[""] * len(classes)]
                 if (known := prediction.probabilities) is not None:
-                    cells = [True, inert(classes[known.argmax()]), *map("{:.8f}".format, known)]
+                    cells = [
+                        True,
+                        inert(classes[int(known.argmax())]),
+                        *map("{:.8f}".format, known),
+                    ]
                 rows.writerow([round(onset, 6), *cells, prediction.window.problem, FORMAT])
         finally:
             if not file.tell():  # an empty log would only block the next attempt

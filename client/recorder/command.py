@@ -97,7 +97,7 @@ def _saving_gaze(lsl: Any, name: str, session: Session, say: Say) -> Iterator[No
             session.gaze_trouble = trouble
             say(trouble or "Gaze is arriving.")
 
-    stop = threading.Event()
+    stop, session.gaze_trouble = threading.Event(), "No gaze yet."
     arguments = follow(lsl, name, "Gaze"), target, report, stop
     thread = threading.Thread(target=save_gaze, args=arguments, daemon=True)
     thread.start()

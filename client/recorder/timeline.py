@@ -11,6 +11,15 @@ _GAP = 0.1  # seconds; a smaller jump may be the sender's own unevenness
 _DRIFT = 0.05  # Emotiv's clocks run up to a few percent off
 
 
+def _period(stamps: np.ndarray, sfreq: float, reach: int) -> float:
+    """The device's true one, from the most punctual sample of each stretch."""
+    lags = stamps - np.arange(len(stamps)) / sfreq
+    stretches = lags[: len(lags) // reach * reach].reshape(-1, reach)
+    best = stretches.argmin(axis=1) + reach * np.arange(len(stretches))
+    period = float(np.median(np.diff(stamps[best]) / np.diff(best)))
+    return period if abs(period * sfreq - 1) < _DRIFT else 1 / sfreq
+
+
 def _steadied(stamps: np.ndarray, sfreq: float) -> np.ndarray:
     """Many programs stamp a sample when it arrives, which is late and never early.
 
@@ -19,9 +28,7 @@ def _steadied(stamps: np.ndarray, sfreq: float) -> np.ndarray:
     reach = min(round(_REACH * sfreq), len(stamps) // 2)
     if reach < 2:
         return stamps
-    period = np.median(stamps[reach:] - stamps[:-reach]) / reach
-    period = period if abs(period * sfreq - 1) < _DRIFT else 1 / sfreq
-    even = np.arange(len(stamps)) * period
+    even = np.arange(len(stamps)) * _period(stamps, sfreq, reach)
     return even + minimum_filter1d(stamps - even, reach, origin=-(reach // 2), mode="nearest")
 
 

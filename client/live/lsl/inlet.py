@@ -15,7 +15,7 @@ from study.text import fold, tidy
 
 _SEARCH, _POLL, _CONNECT = 0.5, 0.1, 3.0  # seconds
 _SILENCE, _LONGEST_BURST, _GIVE_UP = 1.0, 2.0, 10.0
-_OTHER_CLOCK = 30.0  # stamps so far from now were not taken from LSL's clock
+_OTHER_CLOCK = 3.0  # stamps so far from now were not taken from LSL's clock
 _UNITS = {"0": "V", "volt": "V", "-3": "mV", "millivolt": "mV", "-6": "uV", "microvolt": "uV"}
 
 
