@@ -30,7 +30,7 @@ _RUN = 32  # neighbouring windows
 class Cohort(BaseModel):
     every_class: bool  # whether most people had every class
     whitener: list | None = None
-    reach: float = 0  # how far from that a person's own whitener may lie
+    reach: float = 0  # how far from that the whitener of one class of a person may lie
     least_change: float | None = None  # None if `change` does not tell one class from all
 
     @property
@@ -81,13 +81,18 @@ def describe_cohort(study: Study, windows: Windows, trained: np.ndarray) -> Coho
         own[np.lexsort((windows.starts[own], windows.recordings[own]))][spread(len(own), _WINDOWS)]
         for own in whole[:: math.ceil(len(whole) / _PEOPLE)]
     ]
+    parts = [own[windows.labels[own] == n] for own in chosen for n in set(windows.labels[own])]
     with reproducible():
         network = network_for(study)
-        logs = torch.stack([spd.logm(whitener(network, windows.signals[own])) for own in chosen])
+        of_people, of_parts = (
+            torch.stack([spd.logm(whitener(network, windows.signals[rows])) for rows in groups])
+            for groups in (chosen, parts)
+        )
+        mean = of_people.mean(dim=0)
         return Cohort(
             every_class=True,
-            whitener=spd.expm(logs.mean(dim=0)).numpy().round(9).tolist(),
-            reach=float((logs - logs.mean(dim=0)).flatten(1).norm(dim=1).max()) / _MARGIN,
+            whitener=spd.expm(mean).numpy().round(9).tolist(),
+            reach=float((of_parts - mean).flatten(1).norm(dim=1).max()) / _MARGIN,
             least_change=_least_change(study, windows, chosen),
         )
 

@@ -56,7 +56,7 @@ def require_replaceable(path: Path, option: str, mark: str) -> None:
         raise InputError(f"{option} {path} is not an ordinary file. Name one.")
     if path.exists():
         with path.open("rb") as file:
-            head = file.read(_MARK_WITHIN)
+            head = file.read(min(path.stat().st_size, _MARK_WITHIN))
         if head and mark.encode() not in head:
             raise InputError(f"{option} {path} exists, and is not an earlier result. Name another.")
 

@@ -32,7 +32,7 @@ from models.errors import InputError, abridge, suggest
 from models.weights import get_weights
 from study.record import Json
 from study.resolve import resolve
-from study.schema import Adaptation
+from study.schema import Adaptation, Study
 from study.seeds import derive_seed
 from study.text import fold
 
@@ -144,6 +144,16 @@ def _split(model: Model, tracks: list[Track], seconds: float | None) -> tuple[fl
     return float(seconds), first, later
 
 
+def _study_of(model: Model) -> Study:
+    spec, adaptation = model.saved.spec, model.adaptation.model_dump()
+    if spec.name == "tangent" and model.adaptation.learning_rate == Adaptation().learning_rate:
+        # Adam moves each weight alike, so the default hardly moves a headset's few features.
+        adaptation["learning_rate"] = 1 / model.saved.weights["classifier.weight"].shape[1]
+    tables = {"signal": model.signal.model_dump(), "adaptation": adaptation}
+    network = {"name": spec.name, "preset": spec.preset, "norm": spec.norm}
+    return resolve({"classes": list(spec.classes), "model": network, **tables})
+
+
 def _with_labels(
     model: Model, tracks: list[Track], seconds: float | None, say: Say
 ) -> tuple[Calibrated, Json]:
@@ -151,22 +161,15 @@ def _with_labels(
     signals, labels = gather(tracks, first)
     before = calibrate(model, signals, what="", one_class=False, by_itself=False)
     after = replace(before, network=model.saved.build())
-    spec = model.saved.spec
-    study = resolve({
-        "classes": list(spec.classes),
-        "signal": model.signal.model_dump(),
-        "model": {"name": spec.name, "preset": spec.preset, "norm": spec.norm},
-        "adaptation": model.adaptation.model_dump(),
-    })  # fmt: skip
     examples = Examples(aligned_inputs(after.network, signals, after.whitener), labels)
-    fine_tune(after.network, examples, study, seed=derive_seed("personalise"))
+    fine_tune(after.network, examples, _study_of(model), seed=derive_seed("personalise"))
     pairs = list(zip(tracks, later, strict=True))
     found = [[one.probabilities(track, own) for track, own in pairs] for one in (before, after)]
     old, new = (balanced_accuracy(tracks, rows, later) for rows in found)
     tested, helped = int(sum(own.sum() for own in later)), new > old
     say(
         f"Calibrated on the first {seconds:g} s of each class, and tested on {tested:,} later "
-        f"windows.\nBalanced accuracy, where chance is {1 / len(spec.classes):.1%}:\n"
+        f"windows.\nBalanced accuracy, where chance is {1 / len(model.classes):.1%}:\n"
         f"  before {old:7.1%}  the shared model, without this person's labels\n"
         f"  after  {new:7.1%}  fine-tuned on their labels"
     )
@@ -176,7 +179,7 @@ def _with_labels(
         say("Adapting helped.")
     else:
         say("Adapting may have helped, but on so few windows this gain could be chance.")
-    if sum(len(track.recording.spans) for track in tracks) <= len(spec.classes):
+    if sum(len(track.recording.spans) for track in tracks) <= len(model.classes):
         say("Each class is one stretch, so drift flatters these figures. Expect less another day.")
     return after if helped else before, {
         "fine_tuned": helped,
