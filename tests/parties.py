@@ -9,6 +9,8 @@ from contextlib import ExitStack
 from html.parser import HTMLParser
 from pathlib import Path
 
+import mne
+import numpy as np
 import pytest
 import tomli_w
 from typer.testing import CliRunner
@@ -20,6 +22,7 @@ from server.federation.home import open_federation
 from server.service.status import read_status
 from study.network.address import free_port
 from study.network.identity import fingerprint
+from study.query.schema import read_query
 from study.resolve import merge, read_study
 
 ROOT = Path(__file__).parents[1]
@@ -67,6 +70,25 @@ def write_site(folder, name, files, seconds):
         shutil.copyfile(file, folder / file.name)
         entries += f'[[recordings]]\nfile = "{file.name}"\nsubject = "{file.name[:-6]}"\n'
     (folder / "site.toml").write_text(SITE_TOML.format(name=name, seconds=seconds) + entries)
+    return folder
+
+
+def write_cued(folder, subject, *, theta=10.0, slowness=0.5, seconds=36):
+    """A person's recording and events.tsv. `target` evokes 8 µV at 300 ms, and `other` nothing."""
+    rng, time = np.random.default_rng(int(subject)), np.arange(128 * seconds) / 128
+    signal = rng.normal(0, 2, (2, len(time))) + theta * np.sin(2 * np.pi * 6.25 * time)
+    signal += 5 * np.sin(2 * np.pi * 20.25 * time) + rng.uniform(3, 6) * np.sin(20.5 * np.pi * time)
+    rows = ["onset\tduration\ttrial_type\tresponse_time\tcorrect"]
+    for n, onset in enumerate(range(2, seconds - 3)):
+        signal += 8 * (n % 2) * np.exp(-0.5 * ((time - onset - 0.3) / 0.04) ** 2)
+        rows.append(f"{onset}\t0\t{['other', 'target'][n % 2]}\t{slowness:.4f}\t1")
+    raw = mne.io.RawArray(
+        1e-6 * signal, mne.create_info(["Fp1", "Fp2"], 128, "eeg"), verbose="error"
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    raw.save(folder / f"sub-{subject}_eeg.fif", verbose="error")
+    (folder / f"sub-{subject}_events.tsv").write_text("\n".join(rows))
+    (folder / "site.toml").write_text("format = 1")
     return folder
 
 
@@ -121,6 +143,14 @@ class Lab(ExitStack):
         for name in self.homes if approve is None else approve:
             command("site", "approve", self.homes[name].folder, path, "--hash", study.hash)
         return path, study
+
+    def query(self, analysis, *, approve=None, **tables):
+        path = self.root / f"query-{len(list(self.root.glob('query-*')))}.toml"
+        path.write_text(tomli_w.dumps({"analysis": analysis} | tables))
+        query = read_query(path)
+        for name in self.homes if approve is None else approve:
+            command("site", "approve", self.homes[name].folder, path, "--hash", query.hash)
+        return path, query
 
     def spawn(self, *arguments):
         log = self.root / f"log-{len(list(self.root.glob('log-*')))}.txt"

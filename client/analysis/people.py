@@ -39,12 +39,13 @@ def attentive(
 
 def trial_measures(epochs: Epochs, start: float, end: float) -> np.ndarray:
     """(n, MEASURES): band powers and features in that window, and the reaction time."""
-    power = epochs.power[..., _within(epochs, start, end)].mean(axis=2)
+    power = epochs.power[..., within(epochs, start, end)].mean(axis=2)
     times = np.array([trial.response_time for trial in epochs.trials], dtype=float)
     return np.column_stack([power, features(power), times])
 
 
-def _within(epochs: Epochs, start: float, end: float) -> np.ndarray:
+def within(epochs: Epochs, start: float, end: float) -> np.ndarray:
+    """A mask of its times."""
     sfreq = round(1 / (epochs.times[1] - epochs.times[0]), 6)
     samples = np.rint(epochs.times * sfreq)
     return (samples >= round(start * sfreq)) & (samples < round(end * sfreq))
@@ -76,7 +77,7 @@ def summarise(
             reject_uv=analysis.reject_uv,
         )
         dropped += epochs.dropped
-        signals = epochs.signals[..., _within(epochs, *analysis.epoch) & has_erp]
+        signals = epochs.signals[..., within(epochs, *analysis.epoch) & has_erp]
         rows = trial_measures(epochs, *analysis.window)
         for trial, row, signal in zip(epochs.trials, rows, signals, strict=True):
             found[band or trial.condition].append((f"{recording.name} {trial.onset}", row, signal))

@@ -10,7 +10,7 @@ import mne
 
 from client.analysis.epochs import CuedRecording, require_signal
 from client.analysis.people import Person, summarise
-from client.analysis.site.scores import read_scores
+from client.analysis.site.scores import read_scores, score_key
 from client.analysis.trials import Trial, read_trials
 from client.eeg.formats.bids import sidecar
 from client.eeg.formats.read import read_raw
@@ -25,7 +25,6 @@ from client.site.labels import labelled_spans, marker_names
 from client.site.review import UNLABELLED
 from models.errors import InputError
 from study.query.schema import Analysis
-from study.text import fold
 
 
 @dataclass(kw_only=True)
@@ -130,7 +129,7 @@ def by_person(
     scores = read_scores(site.path, analysis.score) if analysis.score else {}
     found = _recordings(site, analysis, notes)
     for subject, same in itertools.groupby(found, lambda recording: recording.subject):
-        own, score = list(same), scores.get(fold(subject).removeprefix("sub-"))
+        own, score = list(same), scores.get(score_key(subject))
         band = None if score is None else analysis.band_of(score)
         if analysis.score and not band:
             why = "has no score" if score is None else "has a score in none of the bands"
