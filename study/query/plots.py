@@ -53,13 +53,14 @@ def band_figure(found: Json) -> Figure | None:
     axes.set_xticks(range(len(bands)), [f"{b}\n{BANDS[b][0]:g}–{BANDS[b][1]:g} Hz" for b in bands])
     axes.set(yscale="log", ylabel="Power (µV²)", xlim=(-0.5, len(bands) - 0.5))
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" * _is_named(x, axes.get_ylim()))
+    axes.yaxis.set_minor_formatter(lambda x, _: _minor_label(x, *axes.get_ylim()))
     _legend(figure, marks, groups)
     return figure
 
 
-def _is_named(tick: float, limits: tuple[float, float]) -> bool:
-    return limits[1] / limits[0] < 300 and f"{tick:.0e}"[0] in "25"
+def _minor_label(tick: float, low: float, high: float) -> str:
+    named = high < 4 * low or (high < 300 * low and f"{tick:.0e}"[0] in "25")
+    return f"{tick:g}" if named else ""
 
 
 def erp_figure(found: Json) -> Figure | None:

@@ -10,12 +10,17 @@ import zipfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import httpx
 import pytest
 import torch
 from flwr.app import Message
 from flwr.proto import fleet_pb2, message_pb2
 from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
+from scipy import stats
 
+from client.analysis.people import sums_of
+from client.analysis.site.reading import analyse_site
+from client.site.folder import open_folder
 from models.file import load_model
 from parties import ROOT, Lab, Page, browse, command, program, until, write_site
 from server.service import coordinator as coordinator_module
@@ -28,6 +33,7 @@ from study.initial import initial_weights
 from study.messages import Refusal
 from study.network.address import free_port
 from study.network.bundle import bundle
+from study.query.results import aggregates
 
 NAMES = ("<script>", "North", "Süd")
 
@@ -106,6 +112,43 @@ def test_the_model_equals_the_simulated_one_and_every_site_gets_it(lab):
     assert "3 of 3 rounds done" in command("server", "status", lab.path)
     assert "is whole" in command("server", "verify", lab.path)
     assert b"Subject" not in b"".join(p.read_bytes() for p in lab.path.rglob("*") if p.is_file())
+
+
+def test_a_query_between_real_processes_gives_the_pooled_aggregates(lab):
+    analysis = {"channels": ["Fz"], "conditions": ["rest", "arithmetic"], "trials": "classes"}
+    path, query = lab.query(analysis | {"window": [0, 2], "lda": ["TBR", "AGR"]}, approve=NAMES[:2])
+    assert "is a query" in command("server", "start", lab.path, path, status=2)
+    process = lab.spawn(sys.executable, "-m", "server", "query", lab.path, path, "--page-port", 0)
+    until(lambda: "Süd (has not approved" in lab.status.doing)
+    assert "A query is open" in httpx.get(lab.status.page, trust_env=False, timeout=60).text
+    command("site", "approve", lab.homes["Süd"].folder, "--hash", query.hash[:16])
+    assert process.wait(180) == 0, process.said()
+
+    folder = lab.path / "queries" / query.hash[:16]
+    found = json.loads((folder / "results.json").read_text())
+    sites = [open_folder(home.folder) for home in lab.homes.values()]
+    people = [person for site in sites for person in analyse_site(site, query.analysis).people]
+    thetas = [person.measures["theta"] for person in people if person.group == "rest"]
+    rest = found["groups"]["rest"]
+    assert (rest["people"], rest["measures"]["theta"]["mean"]) == (
+        15,
+        pytest.approx(stats.gmean(thetas)),
+    )
+    pooled = aggregates(query, sums_of(query, people))
+    assert found["lda"]["weights"][1] == pytest.approx(pooled["lda"]["weights"][1])
+    page = Page((folder / "report.html").read_text())
+    assert "<script>" in page.text and "script" not in dict(page.tags)
+    answered = lab.federation.audit.read()[-1]
+    assert (answered["event"], answered["study"], answered["sites"]) == (
+        "query answered",
+        query.hash,
+        list(NAMES),
+    )
+    for home in lab.homes.values():
+        sent = [e for e in home.audit.read() if e["event"] == "sent" and e["study"] == query.hash]
+        assert {field for entry in sent for field in entry["fields"]} == {"site.name", "sums.bytes"}
+    assert f"Query {query.hash[:16]}: answered" in command("server", "status", lab.path)
+    assert "answered already" in command("server", "query", lab.path, path)
 
 
 def test_a_coordinator_killed_in_mid_round_ends_with_the_same_model(lab, tmp_path):
