@@ -1,4 +1,4 @@
-"""The attention-based encoder and decoder of Applied Sciences 2021, 11, 10425."""
+"""The attention-based encoder and decoder of Zhou and Gao, Applied Sciences 2021."""
 
 import torch
 from torch import Tensor, nn

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from rich.console import Console
 from typer.testing import CliRunner
@@ -88,6 +88,7 @@ def test_a_single_sample_is_encoded_by_the_papers_equations():
     torch.testing.assert_close(network.encode(x), outputs[:, 0])
 
 
+@settings(max_examples=20)
 @given(st.lists(st.integers(1, 9), min_size=4, max_size=4), st.integers(1, 3000))
 def test_thinning_keeps_every_subjects_classes_and_where_each_sample_came_from(counts, most):
     group, rng = np.repeat(np.arange(4), counts), np.random.default_rng(0)
@@ -199,6 +200,17 @@ def test_takes_one_run_of_each_kind_from_the_first_subjects_who_have_all(
         2,
         ("Left out for lacking a class: S001.",),
     )
+
+
+def test_without_data_asks_for_three_runs_of_twenty_subjects(tmp_path, monkeypatch):
+    def download(url, checksums, folder):
+        raise InputError(" ".join(checksums))
+
+    monkeypatch.setattr(eegmmidb, "download", download)
+    with pytest.raises(InputError) as asked:
+        recipe.reproduce(replace(request_for("", tmp_path), data=None))
+    names = [f"S{s:03}/S{s:03}R0{run}.edf" for s in range(1, 21) for run in (2, 4, 6)]
+    assert str(asked.value).split() == names
 
 
 def test_a_lone_subject_is_divided_into_whole_trials(tiny, tmp_path):

@@ -1,4 +1,4 @@
-"""An attention-based RNN with XGBoost on its code (Applied Sciences 2021, 11, 10425)."""
+"""An attention-based RNN with XGBoost on its code (Zhou and Gao, Applied Sciences 2021)."""
 
 import re
 from dataclasses import replace
@@ -23,7 +23,8 @@ _DEPARTURES = (
     "we take those, of the first 20 subjects who have them.",
     "The delta filter is a third-order Butterworth, run forwards and backwards over each stretch "
     "alone. The z-score follows it, and uses training samples only. Federated, the network's "
-    "batch norm takes its place.",
+    "batch norm takes its place. Every filtered stretch has a mean near zero, which leaves LDA "
+    "nothing to find.",
     "The dense layers have ReLUs, the attention weights are scaled to a mean of 1, and the output "
     "has one unit for each class instead of 64. Batches are far smaller than the paper's 28,000, "
     "and every method weights the classes equally.",
@@ -83,7 +84,7 @@ def reproduce(request: Request) -> Reproduction:
         f"(the paper: 560,000 of 64 from 20). Classes: {', '.join(study.classes)}. {source.credit}",
         stand_in=stand_in,
         synthetic=source.synthetic,
-        target_data="As-published: labelled samples, a few milliseconds from those tested. Sound "
+        target_data="As-published: labelled samples, right next to those tested. Sound "
         f"and federated: {'labelled, from other trials' if lone else 'none'}.",
         schedule=f"As-published: {SHARE:.0%} of the shuffled samples train. Sound and federated: "
         f"{n_folds} folds of {unit}, at {len(set(homes.values()))} sites. {schedule}",
@@ -101,11 +102,11 @@ def reproduce(request: Request) -> Reproduction:
 
 
 PAPER = Paper(
-    citation="Attention-based RNN with XGBoost, Applied Sciences 2021, 11, 10425",
+    citation="Attention-based RNN with XGBoost (Zhou and Gao, Applied Sciences 2021)",
     needs="PhysioNet's eegmmidb, of which 130 MB are downloaded without --data. Or eegmat as a "
     "stand-in, or your own site folder.",
     datasets=("eegmmidb", "eegmat", "folder", "synthetic"),
     detect=detect,
-    time="An estimated 10 CPU hours, or 2 CPU minutes with --quick",
+    time="An estimated 14 CPU hours on 20 subjects, or 2 CPU minutes with --quick",
     reproduce=reproduce,
 )

@@ -38,7 +38,7 @@ class Boosting:
 
         @app.main()
         def main(grid: Grid, context: Context) -> None:
-            strategy = FedXgbCyclic(fraction_evaluate=0.0)
+            strategy = FedXgbCyclic()
             # Left alone, it would draw the order from the global random state.
             strategy.registered_nodes = {node: n for n, node in enumerate(grid.get_node_ids(), 1)}
             finished.append(strategy.start(grid, _packed(b""), self.rounds).arrays)
@@ -60,7 +60,7 @@ class Boosting:
 
         @app.evaluate()
         def evaluate(message: Message, context: Context) -> Message:
-            """The strategy asks even when it is told not to."""
+            """The strategy insists on asking. Test subjects are scored afterwards."""
             count = MetricRecord({"num-examples": matrix.num_row()})
             return Message(RecordDict({"metrics": count}), reply_to=message)
 

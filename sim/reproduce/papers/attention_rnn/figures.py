@@ -1,5 +1,7 @@
 """The paper's Figures 1 to 4 and its confusion matrix, each beside the sound split."""
 
+import textwrap
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -7,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from sklearn.metrics import roc_curve
 
-from server.report.plots import short, styled
+from server.report.plots import styled
 from sim.reproduce.papers.attention_rnn.findings import (
     LEAKY,
     SIZE,
@@ -24,7 +26,7 @@ _MAX_ANNOTATED = 8  # classes whose cells still fit a number
 
 
 def figures(found: Findings, classes: list[str]) -> dict[str, Figure]:
-    names = [short(name) for name in classes]
+    names = [textwrap.fill(name, 20, max_lines=2, placeholder="…") for name in classes]
     with styled():
         return {
             "ROC curves of the proposed method, each class against the others.": _roc(found, names),
@@ -52,7 +54,7 @@ def _roc(found: Findings, names: list[str]) -> Figure:
             if 0 < np.mean(own.labels == label) < 1:
                 false, true, _ = roc_curve(own.labels == label, own.probabilities[:, label])
                 [lines[label, name]] = axes.plot(false, true, color=f"C{label}", linewidth=1.3)
-        axes.set(title=split.capitalize(), xlabel="False positive rate", aspect=1)
+        axes.set(title=split.capitalize(), xlabel="False positive rate")
     panels[0].set_ylabel("True positive rate")
     shown = [name for _, name in lines]
     figure.legend(list(lines.values()), shown, loc="outside lower center", ncols=5)
@@ -89,7 +91,7 @@ def _sweep(found: Findings, varied: str) -> Figure:
         )
         if varied == TRAINING_SHARE:
             axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    errors.yaxis.set_major_formatter(PercentFormatter(1))
+    errors.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
@@ -103,8 +105,8 @@ def _epochs(found: Findings) -> Figure:
             axes.plot(np.arange(len(errors)) + 1, errors, color=colour, label=f"{share:.0%}")
         axes.set(title=split.capitalize(), xlabel="Epoch")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    panels[0].set_ylabel("Test error")
-    panels[0].yaxis.set_major_formatter(PercentFormatter(1))
+    panels[0].set(ylabel="Test error", ylim=(0, 1.05 * panels[0].get_ylim()[1]))
+    panels[0].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside right center", title=TRAINING_SHARE)
     return figure

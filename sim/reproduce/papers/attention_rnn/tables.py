@@ -32,7 +32,8 @@ def comparison(found: Findings, n_classes: int, *, lone: bool) -> Table:
     def row(method: str) -> tuple[Cell, ...]:
         ours = (found.methods[split].get(method) for split in SPLITS)
         published = Score(PUBLISHED[method]) if method in PUBLISHED else None
-        return method, published, *(own and own.balanced(interval=not lone) for own in ours)
+        scores = (own.balanced(interval=not lone) if own else None for own in ours)
+        return method, published, *scores
 
     order = dict.fromkeys([PROPOSED, PER_SITE, DECODER, *PUBLISHED])
     return Table(
