@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 import torch
 from rich.console import Console
-from sklearn.metrics import log_loss
 from typer.testing import CliRunner
 
 import recordings as files
@@ -15,9 +14,9 @@ from models.registry import build_model
 from models.spec import ModelSpec
 from sim.cli import app
 from sim.reproduce.papers.camnn import recipe
+from sim.reproduce.papers.camnn.attention import attention_maps
 from sim.reproduce.papers.camnn.data import as_in_the_paper, detect, three_channels
 from sim.reproduce.papers.camnn.erps import find_erps
-from sim.reproduce.papers.camnn.inside import attention_maps, retrace
 from sim.reproduce.papers.camnn.tables import gain
 from sim.reproduce.request import Request, train
 
@@ -83,11 +82,6 @@ def test_own_sites_end_to_end_with_the_erps_beside_them(tmp_path, monkeypatch):
             for fold in run.folds:
                 seen = subjects[np.concatenate(list(fold.train.values()))]
                 assert np.isin(subjects[fold.test], seen).any() == mixes
-
-    # The curves and maps are of the very model that was scored.
-    trace, scored = retrace(trained[0]), trained[0].outcomes["pooled"][0]
-    assert trace.training_loss == scored.losses.tolist()
-    assert trace.test_loss[-1] == log_loss(trace.labels, scored.probabilities)
 
 
 def test_eegmat_is_cut_to_three_channels_and_windows_apart(tmp_path, write_eegmat):

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from server.report.plots import short, styled
-from sim.reproduce.papers.camnn.inside import Trace
+from sim.reproduce.papers.camnn.attention import Attended, attended
 from sim.reproduce.papers.camnn.tables import PUBLISHED, Runs
 from study.schema import Study
 
@@ -20,18 +20,20 @@ _LINES: dict[str, dict[str, Any]] = {
 _MAX_CLASSES, _EXAMPLES = 4, 3  # that fit side by side, and one above the other
 
 
-def draw(runs: dict[str, Runs], leaky: Trace, sound: Trace) -> dict[str, Figure]:
+def draw(runs: dict[str, Runs]) -> dict[str, Figure]:
+    camnn = runs["camnn"]
+    windows = attended(camnn.sound)
     with styled():
         return {
-            "CAMNN loss curves, on the first fold of each split. The test loss chose nothing. It "
-            "stands for the paper's validation loss.": _camnn_losses(leaky, sound),
+            "CAMNN loss curves, over all folds. The test loss stands for the paper's validation "
+            "loss, and chose nothing.": _camnn_losses(camnn),
             "Training loss by network, as the mean over the folds. The federated loss is measured "
             "while the sites train, before their weights are averaged.": _training_losses(runs),
-            "Attention maps, from the sound split's first fold. Three evenly spaced test windows "
+            "Attention maps, of the first fold's federated model. Three evenly spaced test windows "
             "of each class, each at its own scale, over the attention averaged across the "
             "decoder's steps. Last row: each step's mean over all test windows. A cell sees well "
             "beyond its width, and shows where the network looks, not what the brain "
-            "does.": _attention(sound, runs["camnn"].sound.experiment.study),
+            "does.": _attention(windows, camnn.sound.experiment.study),
         }
 
 
@@ -41,16 +43,16 @@ def _by_epoch(axes: Axes, values: list, **line: Any) -> None:
     axes.grid(axis="y", color="#e8ebef")
 
 
-def _camnn_losses(leaky: Trace, sound: Trace) -> Figure:
+def _camnn_losses(camnn: Runs) -> Figure:
     figure = Figure((9.4, 3.2), layout="constrained")
-    panels = figure.subplots(1, 2, sharey=True)
-    titles = ("As-published: the test subjects also train", "Sound: the test subjects are new")
-    for axes, trace, title in zip(panels, (leaky, sound), titles, strict=True):
-        _by_epoch(axes, trace.training_loss, color="#56606c", label="training")
-        _by_epoch(axes, trace.test_loss, color="#d97706", marker="o", ms=3, label="test")
-        axes.set(title=title, xlabel="Epoch")
+    panels = figure.subplots(1, len(camnn.arms), sharey=True)
+    for axes, (arm, scores) in zip(panels, camnn.arms.items(), strict=True):
+        curves = scores["curves"]
+        _by_epoch(axes, curves["training_loss"], color="#56606c", label="training")
+        _by_epoch(axes, curves["test_loss"], color="#d97706", marker="o", ms=3, label="test")
+        axes.set(title=arm.capitalize(), xlabel="Round" if arm == "federated" else "Epoch")
     panels[0].set(ylabel="Cross-entropy", ylim=(0, None))
-    panels[0].legend(loc="upper left")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
     return figure
 
 
@@ -67,10 +69,10 @@ def _training_losses(runs: dict[str, Runs]) -> Figure:
     return figure
 
 
-def _attention(trace: Trace, study: Study) -> Figure:
-    labels, signal = np.unique(trace.labels)[:_MAX_CLASSES], study.signal
-    _, n_steps, n_rows, n_columns = trace.attention.shape
-    relative = trace.attention * n_rows * n_columns
+def _attention(found: Attended, study: Study) -> Figure:
+    labels, signal = np.unique(found.labels)[:_MAX_CLASSES], study.signal
+    _, n_steps, n_rows, n_columns = found.attention.shape
+    relative = found.attention * n_rows * n_columns
     # A padded convolution centres its first output on the first sample.
     span = (-0.5 * signal.window / n_columns, signal.window * (1 - 0.5 / n_columns))
     colours: dict[str, Any] = {"cmap": "PuOr_r", "vmin": 0, "vmax": 2, "aspect": "auto"}
@@ -78,12 +80,12 @@ def _attention(trace: Trace, study: Study) -> Figure:
     figure = Figure((9.4, 5.6), layout="constrained")
     panels = figure.subplots(_EXAMPLES + 1, len(labels), sharex=True, sharey="row", squeeze=False)
     for label, (*examples, mean) in zip(labels, panels.T, strict=True):
-        rows = np.flatnonzero(trace.labels == label)
+        rows = np.flatnonzero(found.labels == label)
         for n, axes in enumerate(examples):
             row = rows[len(rows) * (2 * n + 1) // (2 * _EXAMPLES)]
             extent = (*span, len(places) - 0.5, -0.5)
             axes.imshow(relative[row].mean(axis=0), extent=extent, alpha=0.7, **colours)
-            scaled = trace.inputs[row].T / (2.1 * np.abs(trace.inputs[row]).max())
+            scaled = found.inputs[row].T / (2.1 * np.abs(found.inputs[row]).max())
             axes.plot(times, places - scaled, color="#1c232b", lw=0.8)
             axes.set_yticks(places, signal.channels)
         examples[0].set_title(short(study.classes[label]))

@@ -11,7 +11,6 @@ from sim.reproduce.leaky import as_published
 from sim.reproduce.papers.camnn import figures, tables
 from sim.reproduce.papers.camnn.data import as_in_the_paper
 from sim.reproduce.papers.camnn.erps import find_erps
-from sim.reproduce.papers.camnn.inside import retrace
 from sim.reproduce.papers.camnn.tables import PUBLISHED, Runs
 from sim.reproduce.reproduction import Reproduction
 from sim.reproduce.request import Request, Trained, train
@@ -42,8 +41,6 @@ def reproduce(request: Request) -> Reproduction:
         for name in PUBLISHED
     }
     camnn = runs["camnn"]
-    request.console.print("Retracing CAMNN's first fold, for its test loss and its attention.")
-    leaky, sound = retrace(camnn.leaky), retrace(camnn.sound)
     return Reproduction(
         data=_describe_data(camnn.sound),
         stand_in=True,
@@ -56,7 +53,7 @@ def reproduce(request: Request) -> Reproduction:
             tables.five_metrics(runs),
             *erps.tables,
         ],
-        figures=figures.draw(runs, leaky, sound) | erps.figures,
+        figures=figures.draw(runs) | erps.figures,
         departures=(*_departures(camnn.sound), erps.note, *camnn.sound.results["notes"]),
     )
 
@@ -82,7 +79,7 @@ def _train(request: Request, dataset: Dataset, name: str, tables: Tables) -> Run
     request.console.print(f"Training {name} ({list(PUBLISHED).index(name) + 1} of 6).")
     both = request.study(tables, {"simulation": {"arms": ["federated", "pooled"]}})
     pooled = request.study(tables, {"simulation": {"arms": ["pooled"]}})
-    sound = train(request, both, dataset=dataset)
+    sound = train(request, both, dataset=dataset, keep_weights=name == "camnn")
     return Runs(sound=sound, leaky=train(request, pooled, dataset=dataset, split=as_published))
 
 
