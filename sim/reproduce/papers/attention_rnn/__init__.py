@@ -89,7 +89,7 @@ def reproduce(request: Request) -> Reproduction:
         schedule=f"As-published: {SHARE:.0%} of the shuffled samples train. Sound and federated: "
         f"{n_folds} folds of {unit}, at {len(set(homes.values()))} sites. {schedule}",
         tables=[
-            tables.comparison(found, len(study.classes), lone=lone),
+            tables.comparison(found, len(study.classes), people, lone=lone),
             tables.leak(found),
             tables.proposed(found, homes),
             tables.by_class(found, study.classes),

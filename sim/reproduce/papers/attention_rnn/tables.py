@@ -28,7 +28,7 @@ _METRICS = {
 }
 
 
-def comparison(found: Findings, n_classes: int, *, lone: bool) -> Table:
+def comparison(found: Findings, n_classes: int, people: str, *, lone: bool) -> Table:
     def row(method: str) -> tuple[Cell, ...]:
         ours = (found.methods[split].get(method) for split in SPLITS)
         published = Score(PUBLISHED[method]) if method in PUBLISHED else None
@@ -40,7 +40,8 @@ def comparison(found: Findings, n_classes: int, *, lone: bool) -> Table:
         "The proposed method and its 13 comparisons",
         ("Method", *COLUMNS),
         [row(method) for method in order],
-        f"Published is plain accuracy. Ours is balanced, and chance is {1 / n_classes:.0%}. "
+        f"Published is plain accuracy on 20 subjects. Ours is balanced accuracy on {people}, and "
+        f"chance is {1 / n_classes:.0%}. "
         f"AB is attention, and {DECODER} is the proposed network with its own decoder. Federated, "
         "the encoder is averaged and the sites then add trees in turn.",
     )
