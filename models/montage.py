@@ -39,7 +39,7 @@ def grid_cells(
 ) -> list[tuple[int, int]]:
     """One (row, column) per channel, with the scalp stretched to fill the grid.
 
-    Electrodes that lie between cells or beyond the edge take the nearest cell left free.
+    On 9×9, electrodes between cells or beyond the edge take the nearest cell left free.
     """
     if len(channels) > rows * columns:
         raise InputError(
@@ -55,6 +55,9 @@ def grid_cells(
             f"{abridge(unknown)}. Rename them, leave them out or choose another model."
         )
     free = list(itertools.product(range(rows), range(columns)))
+    if (rows, columns) != (GRID, GRID):  # whose places saved models rely on
+        cells = _least_moved(positions, free)
+        return [cells[name] for name in channels]
     misfit = {name: min(math.dist(at, cell) for cell in free) for name, at in positions.items()}
     cells = {}
     for name in sorted(channels, key=lambda name: (misfit[name], electrode_key(name))):
@@ -62,3 +65,17 @@ def grid_cells(
         free.remove((row, column))
         cells[name] = row, column
     return [cells[name] for name in channels]
+
+
+def _least_moved(
+    positions: dict[str, tuple[float, float]], cells: list[tuple[int, int]]
+) -> dict[str, tuple[int, int]]:
+    """On a crowded grid, placing electrodes in turn would push the last ones far from home."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
+    names = sorted(positions, key=electrode_key)
+    # Ties go to the front, so that left and right settle them alike.
+    costs = [[math.dist(positions[n], c) ** 2 * (1 + 1e-6 * c[0]) for c in cells] for n in names]
+    return {
+        names[one]: cells[cell] for one, cell in zip(*linear_sum_assignment(costs), strict=True)
+    }

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from models.errors import InputError
 from models.montage import electrode_key, grid_cells
+from sim.datasets.shin import CHANNELS as SHIN
 
 with mne.use_log_level("error"):
     MONTAGE = next(name for name in mne.channels.get_builtin_montages() if name.endswith("_1005"))
@@ -34,6 +35,13 @@ def test_the_scalp_is_stretched_to_fill_other_grids(rows, columns):
     assert len(set(grid_cells(SCALP[: rows * columns], rows, columns))) == rows * columns
     with pytest.raises(InputError, match=f"{rows}×{columns} grid holds {rows * columns} "):
         grid_cells(SCALP[: rows * columns + 1], rows, columns)
+
+
+@pytest.mark.parametrize("grid", [(6, 7), (8, 7)])
+def test_a_crowded_grid_keeps_the_central_electrodes_inside_the_temporal_ones(grid):
+    column = {name: at[1] for name, at in zip(SHIN, grid_cells(SHIN, *grid), strict=True)}
+    assert column["T7"] < column["C3"] < column["Cz"] < column["C4"] < column["T8"]
+    assert column["C3"] + column["C4"] == column["FC5"] + column["FC6"] == grid[1] - 1
 
 
 @given(st.lists(st.sampled_from(SCALP), min_size=1, max_size=81, unique_by=electrode_key))

@@ -32,7 +32,7 @@ class Schedule:
         }
 
     def folds(self, n_subjects: int) -> int | None:
-        """Of which only the first is run. It holds a third of the subjects at most."""
+        """Of which only the first is run. It holds about a third of the subjects, or fewer."""
         if self.max_tested is None:
             return None
         return min(max(3, math.ceil(n_subjects / self.max_tested)), n_subjects)
