@@ -36,13 +36,24 @@ def planted(spec, n):
     return x, y
 
 
+@torch.no_grad()
+def accuracy(model, spec):
+    """On new windows."""
+    with torch.random.fork_rng(devices=[]):
+        x, y = planted(spec, 90)
+    return (model.eval()(x).argmax(dim=1) == y).float().mean()
+
+
 def train(model, spec, steps):
+    """Until it makes no mistake: at this rate, Adam can later throw away what it has learned."""
     optimizer = torch.optim.Adam(model.parameters(), 3e-3)
-    for _ in range(steps):
+    for step in range(1, steps + 1):
         x, y = planted(spec, 24)
         optimizer.zero_grad()
-        cross_entropy(model(x), y).backward()
+        cross_entropy(model.train()(x), y).backward()
         optimizer.step()
+        if step % 10 == 0 and accuracy(model, spec) == 1:
+            break
     return model.eval()
 
 
@@ -93,8 +104,8 @@ def test_gradients_reach_every_layer(name, preset):
 def test_learns_a_planted_signal(name, norm):
     spec = spec_of(name, norm=norm)
     model = train(build_model(spec), spec, steps=70)
-    x, y = planted(spec, 90)
-    assert (model(x).argmax(dim=1) == y).float().mean() > 0.9
+    torch.manual_seed(1)  # other windows than those that ended the training
+    assert accuracy(model, spec) > 0.9
 
 
 @pytest.mark.parametrize("name", MODELS)
