@@ -4,10 +4,13 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 
+import mne
+
 from client.eeg.formats.read import read_raw
-from client.eeg.formats.source import Hints, collected_warnings
+from client.eeg.formats.source import collected_warnings
 from client.live.causal import Predictor
 from client.live.lsl.headset import check_unit, eeg_chunks
 from client.live.lsl.inlet import follow
@@ -19,6 +22,7 @@ from client.live.session import Publish, predictions, replayed, write_log
 from client.live.stream import Chunk, layout_of
 from client.machine import reproducible
 from client.prediction.model import open_model
+from client.prediction.sources import find_sources
 from models.errors import InputError
 from models.file import SavedModel
 from study.pages import templates
@@ -43,6 +47,7 @@ def run_live(
     stream: str | None,
     replay: Path | None,
     speed: float,
+    sfreq: float | None,
     publish: str | None,
     out: Path | None,
     hosts: Sequence[str],
@@ -53,8 +58,10 @@ def run_live(
     say = plain_console().print
     if replay and (stream or hosts or channels):
         raise InputError("--stream, --host and --channels are for a stream, not for --replay.")
-    if not speed > 0 or (speed != 1 and not replay):
-        raise InputError("--speed must be above 0, and goes with --replay.")
+    if not replay and (speed != 1 or sfreq):
+        raise InputError("--speed and --sfreq go with --replay.")
+    if not speed > 0:
+        raise InputError("--speed must be above 0.")
     if publish is not None and not tidy(publish):
         raise InputError("--publish needs a name for the stream, such as attention.")
     if out and out.exists():
@@ -67,10 +74,7 @@ def run_live(
         predictor = Predictor(saved)
         items: Iterator[Chunk | str | None]
         if replay:
-            with collected_warnings() as warnings:
-                raw = read_raw(replay, Hints(unit=unit))
-            for warning in warnings:
-                say(f"Warning: {warning}")
+            raw = _recording(replay, sfreq, unit)
             predictor.expect(layout_of(raw, replay.name))
             items = replayed(raw, replay.name, speed)
         else:
@@ -104,6 +108,18 @@ def run_live(
             send(None, lsl.local_clock() if lsl else 0)
             time.sleep(0.2 * bool(publish))  # a closing outlet drops what it has not sent
     say("The replay has ended.")
+
+
+def _recording(path: Path, sfreq: float | None, unit: str | None) -> mne.io.BaseRaw:
+    """As its site.toml describes it, if it lies in a site."""
+    if not path.is_file():
+        raise InputError(f"There is no file at {path}. --replay takes one recording.")
+    hints = find_sources([path], sfreq=sfreq)[0].listing.hints
+    with collected_warnings() as warnings:
+        raw = read_raw(path, replace(hints, unit=unit or hints.unit))
+    for warning in warnings:
+        plain_console().print(f"Warning: {warning}")
+    return raw
 
 
 def _page(name: str, saved: SavedModel, notes: Sequence[str]) -> dict[str, str]:

@@ -39,7 +39,9 @@ class Names:
 
     def aside(self, kind: str, ending: str) -> Path:
         """Under sourcedata or derivatives, where the site's reader does not look."""
-        subject = self.header.absolute().parents[1]
+        folder = self.header.absolute().parent
+        if folder.name != "eeg" or not (subject := folder.parent).name.startswith("sub-"):
+            return self.beside(ending)  # it was moved out of its data set
         return subject.parent / kind / subject.name / self.beside(ending).name
 
 

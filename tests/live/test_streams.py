@@ -163,7 +163,7 @@ def test_a_replay_equals_predict_causal_and_needs_no_lsl(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "arguments, words",
     [
-        (["live", MODEL, "--speed", 2], "goes with --replay"),
+        (["live", MODEL, "--speed", 2], "go with --replay"),
         (["live", MODEL, "--host", "a}\n[lab]"], "is no host"),
         (["live", MODEL, "--unit", "ohm"], "--unit must be"),
         (["live", MODEL, "--replay", "absent.edf"], "no file at absent.edf"),

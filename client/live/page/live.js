@@ -44,6 +44,7 @@ function show({ state, message, source, probabilities, channels, used, interpola
   setText($("legend"), channels.length ? legend : "No samples are being judged.");
   if (source) setText($("source"), ` · ${source}`);
   if (history) drawHistory(history);
+  setText($("last"), history ? "now" : "stopped");
 }
 
 async function refresh() {
