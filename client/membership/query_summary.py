@@ -27,6 +27,7 @@ def query_summary(home: Home, query: Query, draft: Draft) -> str:
             title: [
                 "It asks once for sums over people, and trains nothing.",
                 *method(query.analysis),
+                "Its measures are powers in frequency bands, ratios of those, or reaction time.",
                 f"People here who fit it: {counts}.",
                 *(f"{group!r} is held back: {why}." for group, why in draft.withheld.items()),
             ],

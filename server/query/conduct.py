@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from study.pages import templates
 from study.query.page import page_values
 from study.query.results import Json, aggregates, tables
 from study.query.schema import Query
-from study.query.sums import mechanism
+from study.query.sums import mechanism, noise_sd, split
 from study.schema import SHORT_HASH
 
 FORMAT = 1
@@ -58,6 +59,7 @@ def _keep(board: Board, query: Query, folder: Path, total: Total) -> None:
             hash=query.hash[:SHORT_HASH],
             protection=query_privacy(query),
             query_toml=to_toml(query),
+            mostly_noise=_is_mostly_noise(query, total),
         )
     )
     files = tables(results) | {"report.html": page.encode(errors="replace")}
@@ -67,6 +69,13 @@ def _keep(board: Board, query: Query, folder: Path, total: Total) -> None:
     board.tell(f"Answered by {abridge(total.sites)}. The report is in {folder}.")
     if results["absent"]:
         board.say(f"The results lack {abridge(results['absent'])}.")
+
+
+def _is_mostly_noise(query: Query, total: Total) -> bool:
+    """Whether a mean's 95% interval covers half the range that it could have."""
+    noise = split(query, math.sqrt(len(total.sites)) * noise_sd(query)[None])
+    worst = noise.get("logs", noise["people"]).max()
+    return bool(query.privacy and 1.96 * worst > total.sums[:, 0].max() / 2)
 
 
 def _results(board: Board, query: Query, total: Total) -> Json:

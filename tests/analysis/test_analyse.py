@@ -7,6 +7,7 @@ import shutil
 import mne
 import pytest
 
+from client.recorder.events import events_table
 from parties import Page, browse, command, write_cued, write_site
 
 
@@ -61,6 +62,27 @@ def test_scores_make_the_groups(tmp_path):
         "7 has no score, and is left out.",
     ]
     assert found["lda"]["groups"] == ["average", "high"]
+
+
+def test_the_recorders_events_give_trials_and_classes(tmp_path):
+    site, out = write_cued(tmp_path / "site", 1, seconds=24), tmp_path / "out"
+    rows = [
+        {"onset": "2", "duration": "10", "trial_type": "task"},
+        {"onset": "12", "duration": "10", "trial_type": "rest"},
+        {"onset": "2", "trial_type": "word/congruent", "correct": "0"},
+    ]
+    word = {"duration": "1", "trial_type": "word/congruent", "correct": "1", "response_time": "0.7"}
+    rows += [word | {"onset": onset} for onset in ("4", "6", "8", "n/a")]
+    (site / "sub-1_events.tsv").write_bytes(events_table(rows))
+    for options in ([], ["--conditions", "congruent"]):
+        assert "1 no response" in command("site", "analyse", site, "--out", out, *options)
+        [group] = results(out)[0]["groups"].values()
+        assert group["measures"]["RT"]["mean"] == pytest.approx(0.7)
+    command("site", "analyse", site, "--out", out, "--trials", "classes")
+    assert [(row["group"], row["trials"]) for row in results(out)[1]] == [
+        ("rest", "5"),
+        ("task", "5"),
+    ]
 
 
 def test_classes_markers_and_a_bare_recording(tmp_path, write_eegmat):

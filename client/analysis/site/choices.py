@@ -7,9 +7,10 @@ from contextlib import suppress
 import mne
 import numpy as np
 
-from client.analysis.site.reading import events_of, spans_of
+from client.analysis.site.reading import events_of, names_of, spans_of
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import collected_warnings
+from client.site.file import squeezed
 from client.site.folder import SiteFolder
 from client.site.review import UNLABELLED
 from models.errors import InputError, abridge
@@ -53,11 +54,12 @@ def choose(site: SiteFolder, stated: Tables) -> tuple[Analysis, list[str]]:
     chosen: Tables = {"trials": kind, "conditions": sorted(wanted[:MAX_GROUPS])}
     chosen |= {"channels": _frontal(channels)} | ({"window": [0, 2]} if kind == "classes" else {})
     chosen |= stated
-    has_rt = kind == "events" and {fold(name) for name in chosen["conditions"]} <= timed
+    asked = set(map(squeezed, chosen["conditions"]))
+    has_rt = kind == "events" and asked <= {name for own in timed for name in names_of(own)}
     chosen["measures"] = [*BANDS, *FEATURES, *[RT] * has_rt]
     if "score" in chosen or len(chosen["conditions"]) > 1:
         chosen["lda"] = ["TBR", "AGR", *[RT] * has_rt]
-    others = sorted(set(counts) - {fold(name) for name in chosen["conditions"]})
+    others = sorted(own for own in counts if asked.isdisjoint(names_of(own)))
     notes = [f"Also found, and not analysed: {abridge(others)}. --conditions chooses."]
     return validate_query({"analysis": chosen}).analysis, notes * bool(others)
 

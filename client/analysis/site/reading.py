@@ -15,7 +15,7 @@ from client.analysis.trials import Trial, read_trials
 from client.eeg.formats.bids import sidecar
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import NotARecording, collected_warnings
-from client.eeg.marks import marks_of
+from client.eeg.marks import Mark, marks_of
 from client.eeg.recording import Span
 from client.eeg.survey import survey
 from client.site.duplicates import Seen
@@ -35,12 +35,17 @@ class Findings:
     problems: list[str] = field(default_factory=list)  # each keeps a recording out
 
 
+def names_of(event: str) -> list[str]:
+    """What it can be called. As with a marker, `congruent` means `word/congruent` too."""
+    return marker_names(Mark(0, 0, event))
+
+
 def events_of(
     site: SiteFolder, listing: Listing, raw: mne.io.BaseRaw, wanted: Sequence[str] | None
 ) -> list[Trial]:
     """Those of the events table, or without one the markers. site.toml may rename either."""
     if table := sidecar(site.path / listing.file, "events"):
-        events = [(trial, [squeezed(trial.condition)]) for trial in read_trials(table)]
+        events = [(trial, names_of(trial.condition)) for trial in read_trials(table)]
     else:
         marks = (mark for mark in marks_of(raw) if mark.is_event)
         events = [(Trial(m.start / raw.info["sfreq"], m.label), marker_names(m)) for m in marks]
