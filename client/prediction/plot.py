@@ -30,7 +30,7 @@ def timeline_plot(line: Timeline, classes: Sequence[str]) -> bytes:
         figure = Figure((10, 3.8), dpi=120, layout="constrained")
         top, axes = figure.subplots(2, sharex=True, height_ratios=[len(strips), 9])
         for row, labels in enumerate(strips.values()):
-            runs = list(line.stretches(labels))
+            runs = list(line.stretches(_commonest(labels)))
             bars = [(start / scale, (end - start) / scale) for start, end, _ in runs]
             top.broken_barh(bars, (-row - 0.42, 0.84), color=[colours[n] for *_, n in runs], lw=0)
         top.set_yticks(-np.arange(len(strips)), list(strips))
@@ -45,6 +45,13 @@ def timeline_plot(line: Timeline, classes: Sequence[str]) -> bytes:
         png = io.BytesIO()
         figure.savefig(png, format="png", metadata={"Software": MADE_BY})
     return png.getvalue()
+
+
+def _commonest(labels: np.ndarray) -> np.ndarray:
+    """Within each group of windows that the curves average."""
+    size = math.ceil(len(labels) / _POINTS)
+    groups = (labels[first : first + size] + 1 for first in range(0, len(labels), size))
+    return np.repeat([np.bincount(group).argmax() - 1 for group in groups], size)[: len(labels)]
 
 
 def _curves(axes: Axes, line: Timeline, colours: Sequence, scale: float) -> None:

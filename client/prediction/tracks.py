@@ -8,7 +8,7 @@ import numpy as np
 
 from client.eeg.channels import electrode
 from client.eeg.formats.read import read_raw
-from client.eeg.formats.source import collected_warnings, warn
+from client.eeg.formats.source import NotARecording, collected_warnings, warn
 from client.eeg.plan import TOO_SHORT, Plan, plan_windows
 from client.eeg.preprocess import preprocess, require_band
 from client.eeg.recording import Recording, Span
@@ -18,7 +18,6 @@ from client.prediction.sources import Source
 from client.site.labels import labelled_spans
 from models.errors import InputError, abridge
 from study.schema import Signal
-from study.text import fold
 
 UNLABELLED = -1
 _STAND_IN = "Cz"  # for a lone channel with no place on the head
@@ -113,21 +112,23 @@ def open_track(source: Source, model: Model, scope: Scope) -> Track:
 
 
 def _read(source: Source, signal: Signal) -> tuple[mne.io.BaseRaw, Signal]:
-    """A model of one unplaced channel, as Bonn's are, takes that one or a recording's only one."""
+    """A model of one unplaced channel, as Bonn's are, takes a recording's only one."""
     hints, [first, *others] = source.listing.hints, signal.channels
     if others or electrode(first):
         return read_raw(source.path, hints), signal
-    with collected_warnings():
-        names = read_raw(source.path, hints).ch_names
-    if len(own := [name for name in names if fold(name) == fold(first)] or names) != 1:
+    with collected_warnings():  # a text file is read only if it is told what a column holds
+        try:
+            raw = read_raw(source.path, replace(hints, channels={"1": _STAND_IN}))
+        except NotARecording:
+            raw = read_raw(source.path, replace(hints, channels={first: _STAND_IN}))
+    if len(raw.ch_names) > 1:
         raise InputError(
-            f"The model reads one channel, {first}, and {source.listing.file} has "
-            f"{abridge(names, 8)}. Export one channel alone, or name it {first}."
+            f"The model reads one channel, and {source.listing.file} has {len(raw.ch_names)}. "
+            "Export one channel alone."
         )
-    mapping = dict.fromkeys(names, "") | {own[0]: _STAND_IN}
-    raw = read_raw(source.path, replace(hints, channels=mapping))
-    found = [raw.ch_names[names.index(own[0])]]
-    return raw, signal.model_copy(update={"channels": found})
+    if raw.get_channel_types() != ["eeg"]:
+        raw = read_raw(source.path, replace(hints, channels={raw.ch_names[0]: _STAND_IN}))
+    return raw, signal.model_copy(update={"channels": raw.ch_names})
 
 
 def _spans(

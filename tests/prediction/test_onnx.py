@@ -90,7 +90,7 @@ CASES = [(name, "euclidean", None, "batch") for name in MODELS] + [
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(filter(None, case)))
 def test_the_graph_computes_what_the_model_does(case, tmp_path):
-    """Converting takes up to ten seconds a model, so FEDEEG_ALL_ONNX asks for that."""
+    """Converting every model takes minutes, so it is done only if FEDEEG_ALL_ONNX is set."""
     saved = untrained(*case)
     network = saved.build()
     own = None if case[1] == "none" else whitener(network, SIGNALS)

@@ -147,6 +147,8 @@ def test_a_model_of_one_unplaced_channel_and_awkward_classes(model, predict, ref
     table, _ = predict(lone, path, "--annotations", tmp_path / "a-annot.fif")
     assert table.label.tolist() == ["'=1+1"] * 4 and "p_ruhé, b" in table
     assert "Use a .fif" in refused("predict", lone, path, "--annotations", tmp_path / "a.txt")
+    np.savetxt(text := tmp_path / "Z001.txt", files.eeg(1, 640)[0], "%d")
+    assert len(predict(lone, text, "--sfreq", 128)[0]) == 4
     two = files.edf(tmp_path / "b.edf", dict(zip(["Cz", "Pz"], files.eeg(2, 640), strict=True)))
     assert "reads one channel" in refused("predict", lone, two)
 
