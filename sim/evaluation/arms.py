@@ -23,6 +23,7 @@ from study.choice import chosen_round
 from study.schema import Arm
 
 Report = Callable[[float, str], None]  # the share that is done, and what is happening
+_LEAST_PROBABILITY = 1e-30  # a softmax can round to 0
 
 
 def _local_site(fold: Fold, home: str) -> str:
@@ -60,7 +61,7 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
     probabilities = np.empty((len(fold.test), len(study.classes)), dtype=np.float32)
     unadapted = probabilities.copy() if fold.adaptations else probabilities
     predictions = np.empty((n_rounds, len(fold.test)), dtype=np.uint8)
-    losses, chosen = np.zeros(n_rounds), []
+    losses, test_losses, chosen = np.zeros(n_rounds), np.zeros(n_rounds), []
     homes = np.array([experiment.homes[subject] for subject in windows.subjects[fold.test]])
     keepers: dict[str, Keeper] = {}
     personal: dict[str, Weights] = {}  # what each site lays over the shared weights
@@ -77,6 +78,8 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
                     model_with(study, last.weights | own, device), test_inputs[rows]
                 )
         predictions[last.number - 1, scored] = probabilities[scored].argmax(axis=1)
+        right = probabilities[scored, windows.labels[fold.test][scored]]
+        test_losses[last.number - 1] -= np.log(right.clip(_LEAST_PROBABILITY), dtype=float).sum()
         losses[last.number - 1] += (np.nan if last.loss is None else last.loss) / len(learners)
         done += study.training.local_epochs * sum(len(fold.train[site]) for site in sites)
         report(done / total, _describe(last, n_rounds, sites if arm == "local" else []))
@@ -100,6 +103,7 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
         unadapted=unadapted,
         predictions=predictions,
         losses=losses,
+        test_losses=test_losses,
         chosen=np.array(chosen),
         weights=last.weights if wanted and arm == "federated" else {},
     )
@@ -123,8 +127,16 @@ def _train(
         rehearse(study, windows, fold.name, device, on_round, keepers)
     else:
         strategy = experiment.strategy() if experiment.strategy else None
-        how = {"keepers": keepers, "site_pool": experiment.site_pool, "strategy": strategy}
-        federate(study, sites, fold.name, device, on_round, **how)  # type: ignore[arg-type]
+        federate(
+            study,
+            sites,
+            fold.name,
+            device,
+            on_round,
+            keepers=keepers,
+            site_pool=experiment.site_pool,
+            strategy=strategy,
+        )
 
 
 def _describe(finished: Round, n_rounds: int, alone: list[str]) -> str:

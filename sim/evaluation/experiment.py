@@ -36,6 +36,7 @@ class Outcome:
     unadapted: np.ndarray  # the same before fine-tuning to the subject, if there was any
     predictions: np.ndarray  # (rounds, test windows)
     losses: np.ndarray  # (rounds,)
+    test_losses: np.ndarray  # (rounds,), the cross-entropy summed over the test windows
     chosen: np.ndarray  # for each model, the round that it is from
     weights: Weights = field(default_factory=dict)  # a holdout's federated model
 

@@ -45,6 +45,7 @@ class Scorer:
         by_round = np.concatenate([outcome.predictions for outcome in outcomes], axis=1)
         probabilities = np.concatenate([outcome.probabilities for outcome in outcomes])
         losses = np.mean([outcome.losses for outcome in outcomes], axis=0)  # NaN where withheld
+        test_losses = np.sum([outcome.test_losses for outcome in outcomes], axis=0)
         scores = {
             **_headline(counts),
             **metrics.window_metrics(self.labels, probabilities),
@@ -62,6 +63,7 @@ class Scorer:
             },
             "curves": {
                 "training_loss": [None if np.isnan(loss) else loss for loss in losses.tolist()],
+                "test_loss": (test_losses / len(self.labels)).tolist(),
                 "balanced_accuracy": [metrics.balanced_accuracy(self._counts(p)) for p in by_round],
             },
         }
