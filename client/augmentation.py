@@ -2,11 +2,27 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from client.examples import Examples
 from study.schema import Training
+
+
+def followers(examples: Examples) -> np.ndarray:
+    """For each window, the next of the same subject and class, or else itself."""
+    same = examples.labels[1:] == examples.labels[:-1]
+    if examples.subjects is not None:
+        same &= examples.subjects[1:] == examples.subjects[:-1]
+    return np.arange(len(examples)) + np.append(same, False)
+
+
+def cropped(x: Tensor, following: Tensor) -> Tensor:
+    """Each window, slid by a random number of samples into the one that follows it."""
+    places = torch.randint(x.shape[2], (len(x), 1, 1)) + torch.arange(x.shape[2])
+    return torch.cat([x, following], dim=2).take_along_dim(places.to(x.device), dim=2)
 
 
 def augmented(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from client.augmentation import augmented
+from client.augmentation import augmented, cropped, followers
 from client.examples import Examples
 from client.machine import precision
 from models.errors import InputError
@@ -68,6 +68,7 @@ def train_round(
     n_classes = len(getattr(model, "classifier", model).weight)  # type: ignore[arg-type]
     # Batches of even size, because batch norm cannot train on a leftover single window.
     n_batches = min(math.ceil(len(labels) / training.batch_size), len(labels) // 2)
+    following = followers(examples)
     model.train()
     with seeded(seed):
         for epoch in range((round - 1) * training.local_epochs, round * training.local_epochs):
@@ -77,6 +78,8 @@ def train_round(
             total = torch.zeros((), device=device)
             for batch in torch.randperm(len(labels)).tensor_split(n_batches):
                 x, y = examples.batch(batch.numpy(), device)
+                if training.random_crop:
+                    x = cropped(x, examples.batch(following[batch.numpy()], device)[0])
                 x, targets = augmented(x, y, shares[batch].to(device), training, n_classes)
                 with precision(device, training):
                     logits = model(x)

@@ -71,7 +71,8 @@ def _run_round(
     )
     memory |= remembered
     if not (all_finite(weights) and all_finite(memory)):
-        raise RoundError(f"Round {order.round} diverged. Lower federation.server_learning_rate.")
+        key = "momentum" if order.study.federation.momentum else "server_learning_rate"
+        raise RoundError(f"Round {order.round} diverged. Lower federation.{key}.")
     shares = np.array([messages.share_of(update, order.study) for update in summaries])
     loss = float(shares / shares.sum() @ [update.loss or 0 for update in summaries])
     return Round(

@@ -29,6 +29,8 @@ def aggregate(order: Order, updates: Iterable[Update], memory: Weights) -> tuple
         return _combine(
             FedMedian() if federation.strategy == "median" else trimmed, order, each
         ), {}
+    if federation.momentum:
+        return _nesterov(order, _mean(order, updates), memory)
     # FedProx differs from FedAvg only at the sites, which take its strength from the study.
     return _mean(order, updates), {}
 
@@ -80,10 +82,23 @@ def _fedadam(order: Order, mean: Weights, memory: Weights) -> tuple[Weights, Wei
     for moment in _MOMENTS if any(key.startswith("m_t/") for key in memory) else ():
         setattr(strategy, moment, {key: memory[f"{moment}/{key}"].numpy() for key in order.weights})
     stepped = _combine(strategy, order, [mean])
-    # Norm statistics are averaged. Adam's steps on them would drive variances below zero.
-    buffers = dict(build_model(order.study.spec).named_buffers())
-    return stepped | {key: value for key, value in mean.items() if key in buffers}, {
+    return stepped | _statistics(order, mean), {
         f"{moment}/{key}": torch.tensor(value)
         for moment in _MOMENTS
         for key, value in getattr(strategy, moment).items()
     }
+
+
+def _nesterov(order: Order, mean: Weights, memory: Weights) -> tuple[Weights, Weights]:
+    """Sites take their steps side by side, so a federation takes few in a row. This makes up."""
+    momentum, stepped, velocities = order.study.federation.momentum, {}, {}
+    for key, value in mean.items():
+        velocity = value - order.weights[key] + momentum * memory.get(f"velocity/{key}", 0)
+        stepped[key], velocities[f"velocity/{key}"] = value + momentum * velocity, velocity
+    return stepped | _statistics(order, mean), velocities
+
+
+def _statistics(order: Order, mean: Weights) -> Weights:
+    """Norm statistics are only averaged. Further steps could drive a variance below zero."""
+    buffers = dict(build_model(order.study.spec).named_buffers())
+    return {key: value for key, value in mean.items() if key in buffers}

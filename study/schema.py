@@ -26,6 +26,7 @@ SIGNAL_DEFAULTS = {
 _STRATEGY_KEYS = {
     "proximal_mu": "fedprox",
     "server_learning_rate": "fedadam",
+    "momentum": "fedavg",
     "trim": "trimmed-mean",
 }
 
@@ -102,6 +103,7 @@ class Training(Table):
     local_epochs: Count = 1
     balance_classes: bool = True
     precision: Literal["auto", "float32"] = "auto"
+    random_crop: bool = False
     time_shift: bool = False
     random_phase: bool = False
     channel_dropout: Annotated[float, Field(ge=0, le=0.9)] = 0.0
@@ -115,6 +117,7 @@ class Federation(Table):
     weighting: Literal["size", "equal"] = "size"
     proximal_mu: Positive = 0.01
     server_learning_rate: Positive = 0.01
+    momentum: Annotated[float, Field(ge=0, le=0.95)] = 0.0
     trim: Annotated[float, Field(gt=0, lt=0.5)] = 0.2
     secure_aggregation: bool = False
     min_group: Annotated[int, Field(ge=2, le=128)] = 3
@@ -284,7 +287,8 @@ class Study(Table):
 
     def _require_fitting_methods(self) -> None:
         training, adaptation, linear = self.training, self.adaptation, self.model.name == "tangent"
-        if linear and (training.time_shift or training.random_phase or training.channel_dropout):
+        in_time = training.random_crop or training.time_shift or training.random_phase
+        if linear and (in_time or training.channel_dropout):
             raise ValueError(
                 "tangent trains on features, so of the augmentations it takes only noise and mixup"
             )

@@ -1,5 +1,7 @@
 """SECNN-LSTM of Wang, Fang and Sheng, Journal of New Media 2022."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -7,13 +9,30 @@ from torch.nn import functional
 from models.networks.layers import lstm_layer, norm_layer, require_samples
 from models.spec import ModelSpec, Norm
 
-PRESETS = ("paper",)
+
+@dataclass(frozen=True)
+class Preset:
+    widths: tuple[int, ...]
+    dropout: float
+    differences: bool = False
+
+
 # The paper gives the order of the layers and says that the filters double. The sizes are ours.
-_WIDTHS = (16, 32, 64, 128)
+PRESETS = {
+    "paper": Preset((16, 32, 64, 128), 0.1),
+    "differences": Preset((8, 16, 32, 64), 0.0, differences=True),
+}
 _KERNEL = 5
 _REDUCTION = 4
-_DROPOUT = 0.1
 _HIDDEN = 64
+_ORDERS = (1, 2, 4, 6)
+_SIGNAL_UV, _DIFFERENCE_UV = 20, 5  # above these the scale turns logarithmic
+
+
+def with_differences(x: Tensor) -> Tensor:
+    """Differences lift the weak fast rhythms, and asinh keeps a seizure from dwarfing the rest."""
+    steps = [functional.pad(x.diff(n=n), (n // 2, n - n // 2)) / _DIFFERENCE_UV for n in _ORDERS]
+    return torch.cat([x / _SIGNAL_UV, *steps], dim=1).asinh()
 
 
 class TimeConv(nn.Conv1d):
@@ -38,7 +57,7 @@ class SqueezeExcitation(nn.Module):
         return x * self.gate(x.mean(dim=(2, 3)))[:, :, None, None]
 
 
-def _block(n_inputs: int, width: int, norm: Norm, excited: bool) -> nn.Sequential:
+def _block(n_inputs: int, width: int, norm: Norm, dropout: float, excited: bool) -> nn.Sequential:
     return nn.Sequential(
         TimeConv(n_inputs, width),
         norm_layer(norm, width, dims=2),
@@ -48,7 +67,7 @@ def _block(n_inputs: int, width: int, norm: Norm, excited: bool) -> nn.Sequentia
         norm_layer(norm, width, dims=2),
         nn.ReLU(),
         nn.MaxPool2d((1, 2)),
-        nn.Dropout(_DROPOUT),
+        nn.Dropout(dropout),
     )
 
 
@@ -57,14 +76,20 @@ class SECNNLSTM(nn.Module):
 
     def __init__(self, spec: ModelSpec, *, opacus: bool = False) -> None:
         super().__init__()
-        require_samples(spec, 2 ** len(_WIDTHS))
-        sizes = zip((spec.n_chans, *_WIDTHS[:-1]), _WIDTHS, strict=True)
-        self.blocks = nn.Sequential(*(_block(*size, spec.norm, self.excited) for size in sizes))
+        preset = PRESETS[spec.preset]
+        widths, self.differences = preset.widths, preset.differences
+        require_samples(spec, 2 ** len(widths))
+        n_inputs = spec.n_chans * (1 + len(_ORDERS) * self.differences)
+        sizes = zip((n_inputs, *widths[:-1]), widths, strict=True)
+        self.blocks = nn.Sequential(
+            *(_block(*size, spec.norm, preset.dropout, self.excited) for size in sizes)
+        )
         self.order = torch.channels_last if spec.norm == "batch" else torch.contiguous_format
-        self.lstm = lstm_layer(_WIDTHS[-1], _HIDDEN, opacus=opacus)
+        self.lstm = lstm_layer(widths[-1], _HIDDEN, opacus=opacus)
         self.classifier = nn.Linear(_HIDDEN, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        x = with_differences(x) if self.differences else x
         outputs, _ = self.lstm(
             self.blocks(x[:, :, None].contiguous(memory_format=self.order))[:, :, 0].mT
         )

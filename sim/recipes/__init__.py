@@ -22,4 +22,6 @@ def recipe_for(stated: Tables) -> Tables:
         recipe.pop("adaptation", None)
     if federation.get("validation") or "rounds" in federation:  # it counts the recipe's rounds
         recipe["federation"].pop("average", None)
+    if federation.get("strategy", "fedavg") != "fedavg":
+        recipe["federation"].pop("momentum", None)
     return recipe

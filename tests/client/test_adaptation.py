@@ -9,7 +9,7 @@ from client.adaptation import person
 from client.adaptation.site import FileKeeper, Keeper
 from client.alignment import causal_inputs, model_inputs, network_for
 from client.app import Site, answer
-from client.augmentation import augmented
+from client.augmentation import augmented, cropped, followers
 from client.examples import Examples
 from client.training import predict, set_aside
 from models.weights import get_weights
@@ -172,3 +172,13 @@ def test_a_site_keeps_its_own_part_through_a_restart_and_a_repeated_round(
     ) == (personal == "ditto", personal != "norm", personal != "head")
     forgetful = rounds(Keeper, [3])
     assert all(forgetful[key].equal(sent[key]) for key in sent) == (personal == "ditto")
+
+
+def test_a_crop_is_continuous_and_stays_within_one_subject_and_class():
+    x = torch.arange(60.0).view(6, 1, 10)
+    examples = Examples(x, np.array([0, 0, 0, 1, 1, 1]), np.array(list("aaaabb")))
+    assert followers(examples).tolist() == [1, 2, 2, 3, 5, 5]
+    torch.manual_seed(0)
+    crops = cropped(x, x[followers(examples)])[:, 0]
+    assert (crops[[0, 1, 4]].diff() == 1).all() and (crops != x[:, 0]).any()
+    assert sorted(crops[3].tolist()) == x[3, 0].tolist()

@@ -109,6 +109,18 @@ def test_fedadam_steps_the_parameters_and_only_averages_norm_statistics(small):
     assert ours.norm() > 10 * theirs.norm()
 
 
+def test_momentum_over_single_steps_is_pytorchs_nesterov(small):
+    training = {"optimizer": "sgd", "learning_rate": 0.1, "weight_decay": 0.0}
+    study, alone = small("tangent", training, momentum=0.7, rounds=4), site("a")
+    model, (x, y) = build_model(study.spec), alone.examples(study).batch(np.arange(16), "cpu")
+    optimizer = torch.optim.SGD(model.parameters(), 0.1, momentum=0.7, nesterov=True)
+    for _ in range(4):
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(model(x), y).backward()
+        optimizer.step()
+    torch.testing.assert_close(federate(study, [alone]), get_weights(model))
+
+
 def test_fedprox_adds_mu_times_the_drift_to_the_gradient(small):
     def weights(epochs, **federation):
         training = {"optimizer": "sgd", "learning_rate": 0.1, "local_epochs": epochs}
