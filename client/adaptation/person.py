@@ -66,7 +66,7 @@ def fine_tune(model: nn.Module, examples: Examples, study: Study, *, seed: int) 
     )
     if study.adaptation.layers == "head":
         inputs = examples.batch(np.arange(len(examples)), "cpu")[0].numpy()
-        examples = Examples(_features(model, inputs).cpu().numpy(), examples.labels)
+        examples = Examples(head_inputs(model, inputs).cpu().numpy(), examples.labels)
         model = model.get_submodule("classifier")
     train_round(model, make_optimizer(model, training), examples, training, round=1, seed=seed)
 
@@ -93,7 +93,7 @@ def self_train(model: nn.Module, inputs: np.ndarray) -> None:
 
     It assumes that the windows hold every class, in similar amounts.
     """
-    head, features = model.get_submodule("classifier"), _features(model, inputs)
+    head, features = model.get_submodule("classifier"), head_inputs(model, inputs)
     logits, centre = head(features), features.mean(dim=0)
     logits, features = _level(logits - logits.mean(dim=0)), features - centre
     if not (confidence := logits.square().mean().sqrt()) > 1e-12:
@@ -112,7 +112,7 @@ def _level(logits: Tensor) -> Tensor:
     return logits - logits.mean(dim=1, keepdim=True)
 
 
-def _features(model: nn.Module, inputs: np.ndarray) -> Tensor:
+def head_inputs(model: nn.Module, inputs: np.ndarray) -> Tensor:
     """What the last layer reads."""
     parts: list[Tensor] = []
     head = model.get_submodule("classifier")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from client.adaptation.person import _features
+from client.adaptation.person import head_inputs
 from client.eeg.windows import Windows
 from client.machine import reproducible
 from client.training import model_with
@@ -179,7 +179,7 @@ def _keep_features(found: Findings, trained: Trained) -> None:
             if len(rows := fold.test[windows.subjects[fold.test] == subject]):
                 with reproducible():
                     model = model_with(experiment.study, outcome.weights, "cpu")
-                    features = _features(model, experiment.inputs[rows]).numpy()
+                    features = head_inputs(model, experiment.inputs[rows]).numpy()
                 found.features[subject][experiment.study.model.name] = (
                     features,
                     windows.labels[rows],
