@@ -103,6 +103,10 @@ def test_classes_markers_and_a_bare_recording(tmp_path, write_eegmat):
     raw.save(bare / "a_raw.fif", overwrite=True, verbose="error")
     command("site", "analyse", bare, "--conditions", "s1", "--channels", "Pz", "--out", out)
     assert [(row["group"], row["trials"]) for row in results(out)[1]] == [("s1", "3")]
+    raw.set_annotations(mne.Annotations([1], 6, ["Reading"]))
+    raw.save(bare / "a_raw.fif", overwrite=True, verbose="error")
+    command("site", "analyse", bare, "--out", out)
+    assert [(row["group"], row["trials"]) for row in results(out)[1]] == [("reading", "3")]
 
 
 @pytest.mark.parametrize(

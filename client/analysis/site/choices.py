@@ -10,6 +10,7 @@ import numpy as np
 from client.analysis.site.reading import events_of, names_of, spans_of
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import collected_warnings
+from client.eeg.marks import marks_of
 from client.site.file import squeezed
 from client.site.folder import SiteFolder
 from client.site.review import UNLABELLED
@@ -36,8 +37,12 @@ def choose(site: SiteFolder, stated: Tables) -> tuple[Analysis, list[str]]:
                 problems.append(str(error))
                 continue
             with suppress(InputError):  # events may overlap, which classes may not
-                spans = spans_of(site, listing, raw, None)
-                classes.update(span.label for span in spans)
+                marks = (mark for mark in marks_of(raw) if mark.is_event)
+                long = {m.label for m in marks if m.length >= _BLOCK_SECONDS * raw.info["sfreq"]}
+                spans = spans_of(site, listing, raw, None) or spans_of(
+                    site, listing, raw, sorted(long)
+                )
+                classes.update(fold(span.label) for span in spans)
                 lengths += [span.duration for span in spans]
         channels.update(raw.ch_names[n] for n in mne.pick_types(raw.info, eeg=True, exclude=()))
         events.update(fold(trial.condition) for trial in trials)

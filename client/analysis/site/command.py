@@ -50,7 +50,11 @@ def run_analysis(folder: Path, *, file: Path | None, stated: Tables, out: Path |
     if not (people := findings.people):
         reasons = (findings.problems + findings.warnings)[:_SHOWN]
         start = f"Nobody in {folder} has enough trials of {abridge(analysis.conditions)}."
-        raise InputError("\n".join([f"{start} Trials left out: {dropped}.", *reasons]))
+        other = " To analyse whole stretches instead, give --trials classes."
+        start += f" Trials left out: {dropped}." + other * (
+            analysis.trials == "events" and not file
+        )
+        raise InputError("\n".join([start, *reasons]))
 
     query = Query(analysis=analysis)  # one's own data needs no noise
     found = aggregates(query, sums_of(query, people))
