@@ -55,7 +55,7 @@ def _png(figure: Figure, label: str) -> bytes:
         strip = Figure((figure.get_figwidth(), 0.25))
         strip.text(0.005, 0.5, label, color="#92400e", weight="bold", va="center", size=9)
         pixels = np.vstack([_pixels(part) for part in ([strip, figure] if label else [figure])])
-    imsave(picture, pixels, format="png", dpi=_DPI, metadata={"Software": None})
+    imsave(picture, pixels, format="png", dpi=_DPI, metadata={"Software": "fedeeg"})
     return picture.getvalue()
 
 
