@@ -20,7 +20,7 @@ from study.schema import Simulation, Study
 _SHOWN_WARNINGS = 12
 
 
-def _sites(data: object) -> list[SiteFolder]:
+def open_sites(data: object) -> list[SiteFolder]:
     """The folder itself if it is a site, or else each folder in it that holds recordings."""
     if not isinstance(data, str) or not Path(data).is_dir():
         given = f"{data} is no folder. " if data else ""
@@ -49,7 +49,7 @@ def _sites(data: object) -> list[SiteFolder]:
 
 def defaults(stated: Tables) -> Tables:
     """Unless the study names them: every class in use, and the channels that all files have."""
-    sites = _sites(stated["simulation"].get("data"))
+    sites = open_sites(stated["simulation"].get("data"))
     tables: Tables = {"simulation": {"sites": len(sites)}} if len(sites) > 1 else {}
     has_channels = "channels" in stated.get("signal", {}) or "start_from" in stated.get("model", {})
     if "classes" in stated and has_channels:
@@ -73,7 +73,7 @@ def defaults(stated: Tables) -> Tables:
 
 
 def load(study: Study, simulation: Simulation) -> Cohort:
-    folders = _sites(simulation.data)
+    folders = open_sites(simulation.data)
     real = len(folders) > 1
     if real and isinstance(simulation.sites, int) and simulation.sites != len(folders):
         raise InputError(f"{simulation.data} holds {len(folders)} sites. Leave out --sites.")

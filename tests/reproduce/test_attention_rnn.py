@@ -227,13 +227,13 @@ def test_a_lone_subject_is_divided_into_whole_trials(tiny, tmp_path):
 
 def test_tells_the_data_from_its_files(tmp_path, write_eegmat):
     with pytest.raises(InputError, match="holds no eegmmidb files"):
-        recipe.detect(str(tmp_path))
+        recipe.PAPER.detect(str(tmp_path))
     write_eegmat(tmp_path / "arithmetic", 1)
-    assert recipe.detect(str(tmp_path)) == "eegmat"
+    assert recipe.PAPER.detect(str(tmp_path)) == "eegmat"
     write_eegmmidb(tmp_path / "files", [1], [2])
-    assert recipe.detect(str(tmp_path)) == recipe.detect(None) == "eegmmidb"
+    assert recipe.PAPER.detect(str(tmp_path)) == recipe.PAPER.detect(None) == "eegmmidb"
     (tmp_path / "arithmetic/site.toml").touch()
-    assert recipe.detect(str(tmp_path / "arithmetic")) == "folder"
+    assert recipe.PAPER.detect(str(tmp_path / "arithmetic")) == "folder"
 
 
 def test_on_noise_only_the_published_split_finds_anything(tiny, tmp_path):

@@ -70,14 +70,18 @@ def test_f1_and_the_paired_test_agree_with_the_libraries():
 
 
 def test_the_data_is_told_from_its_files(tmp_path):
-    assert cnn3d.detect(None) == "eegmat"
-    with pytest.raises(InputError, match="holds neither the Shin data"):
-        cnn3d.detect(str(tmp_path))
-    files = {"Subject00_1.edf": "eegmat", "VP001-EEG/cnt_dsr.mat": "shin-dsr"}
-    for name, dataset in (files | {"clinic/site.toml": "folder"}).items():
+    assert cnn3d.PAPER.detect(None) == "eegmat"
+    with pytest.raises(InputError, match="holds no shin-dsr files"):
+        cnn3d.PAPER.detect(str(tmp_path))
+    files = {
+        "clinic/site.toml": "folder",
+        "Subject00_1.edf": "eegmat",
+        "VP001-EEG/cnt_dsr.mat": "shin-dsr",
+    }
+    for name, dataset in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
-        assert cnn3d.detect(str(tmp_path)) == dataset
+        assert cnn3d.PAPER.detect(str(tmp_path)) == dataset
 
 
 def test_the_command_fills_every_table(tmp_path, write_eegmat, monkeypatch):

@@ -4,12 +4,16 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from sklearn.metrics import log_loss
 
 from client.alignment import cohort_inputs
 from client.training import predict
 from models.errors import InputError
 from models.file import load_model
 from sim.evaluation import workers
+from sim.evaluation.arms import run_arm
+from sim.evaluation.protocols import make_folds
+from sim.evaluation.results import build_results
 from sim.run import prepare, run_study
 from sim.studies import load_study
 from study.initial import initial_weights
@@ -200,3 +204,14 @@ def test_a_data_sets_recipe_yields_to_what_the_study_states():
     assert study(federation={"validation": 0.2}).federation.average == 1
     for plain in (study(tuned=False), study(privacy={"epsilon": 3.0})):
         assert (plain.model.preset, plain.training.random_phase) == ("compact", False)
+
+
+def test_the_test_loss_is_that_of_the_scored_probabilities(make_study):
+    study = make_study(simulation={"arms": ["local"], "folds": 2})
+    experiment, dataset, sites = prepare(study)
+    folds = make_folds(study, study.simulation, experiment.windows, sites)
+    outcomes = [run_arm(experiment, fold, "local", lambda *_: None) for fold in folds]
+    results = build_results(experiment, dataset, sites, folds, {"local": outcomes})
+    labels = experiment.windows.labels[np.concatenate([fold.test for fold in folds])]
+    expected = log_loss(labels, np.concatenate([outcome.probabilities for outcome in outcomes]))
+    assert results["arms"]["local"]["curves"]["test_loss"][-1] == pytest.approx(expected, rel=1e-4)

@@ -1,14 +1,10 @@
 """An attention-based RNN with XGBoost on its code (Zhou and Gao, Applied Sciences 2021)."""
 
-import re
 from dataclasses import replace
-from pathlib import Path
 
-from client.site.folder import is_site
-from models.errors import InputError
 from sim.datasets import eegmmidb
-from sim.datasets.base import data_files
 from sim.datasets.registry import dataset_named
+from sim.reproduce.detection import first_of
 from sim.reproduce.papers.attention_rnn import tables
 from sim.reproduce.papers.attention_rnn.figures import figures
 from sim.reproduce.papers.attention_rnn.findings import SIZE, TRAINING_SHARE, find
@@ -35,23 +31,6 @@ _DEPARTURES = (
     "Federated boosting is simulated only. Its trees hold thresholds from each site's data, and "
     "are neither masked nor noised.",
 )
-
-
-def detect(data: str | None) -> str:
-    if data is None:
-        return "eegmmidb"
-    root = Path(data)
-    if is_site(root) or (root.is_dir() and any(is_site(path) for path in root.iterdir())):
-        return "folder"
-    if eegmmidb.find(data):
-        return "eegmmidb"
-    if any(re.fullmatch(r"(?i)subject\d+_[12]\.edf", path.name) for path in data_files(data)):
-        return "eegmat"
-    raise InputError(
-        f"{data} holds no eegmmidb files (S001R04.edf), no eegmat files (Subject00_1.edf) and no "
-        "site.toml. Unpack a zip first. For your own recordings, draft a site.toml with: "
-        "python -m client init FOLDER"
-    )
 
 
 def reproduce(request: Request) -> Reproduction:
@@ -106,7 +85,7 @@ PAPER = Paper(
     needs="PhysioNet's eegmmidb, of which 130 MB are downloaded without --data. Or eegmat as a "
     "stand-in, or your own site folder.",
     datasets=("eegmmidb", "eegmat", "folder", "synthetic"),
-    detect=detect,
+    detect=first_of("eegmmidb", "eegmat", default="eegmmidb"),
     time="An estimated 14 CPU hours on 20 subjects, or 2 CPU minutes with --quick",
     reproduce=reproduce,
 )

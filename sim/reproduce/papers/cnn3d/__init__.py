@@ -1,12 +1,6 @@
 """Zhang et al., Neural Networks 2021: a 3D CNN for attention, against five baselines."""
 
-from fnmatch import fnmatch
-from pathlib import Path
-
-from client.site.folder import is_site
-from models.errors import InputError
-from sim.datasets.base import data_files
-from sim.datasets.shin_files import find_copies
+from sim.reproduce.detection import first_of
 from sim.reproduce.papers.cnn3d import tables
 from sim.reproduce.papers.cnn3d.figures import figures
 from sim.reproduce.papers.cnn3d.runs import run_all
@@ -23,22 +17,6 @@ _DEPARTURES = (
     "FBCSP filters each window by itself, keeps the four most informative features with their "
     "pairs, and ends in a support vector machine.",
 )
-
-
-def detect(data: str | None) -> str:
-    if data is None:
-        return "eegmat"
-    root = Path(data)
-    if root.is_dir() and any(map(is_site, [root, *root.iterdir()])):
-        return "folder"
-    if find_copies(data):
-        return "shin-dsr"
-    if any(fnmatch(path.name.lower(), "subject*_[12].edf") for path in data_files(data)):
-        return "eegmat"
-    raise InputError(
-        f"{data} holds neither the Shin data (VP001-EEG and so on) nor eegmat (Subject00_1.edf and "
-        "so on). If the recordings are your own, describe them first: python -m client init FOLDER"
-    )
 
 
 def reproduce(request: Request) -> Reproduction:
@@ -83,7 +61,7 @@ PAPER = Paper(
         "your own site folders, with two classes or more in each subject."
     ),
     datasets=("shin-dsr", "eegmat", "folder", "synthetic"),
-    detect=detect,
+    detect=first_of("shin-dsr", "eegmat", default="eegmat"),
     time=(
         "On one core: 4 minutes with --quick. In full, an estimated 200 hours on eegmat and 1,400 "
         "on the Shin data, so use a GPU or many cores."

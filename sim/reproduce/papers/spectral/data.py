@@ -1,10 +1,8 @@
 """What stands in for the paper's private data, or a user's own."""
 
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -14,11 +12,12 @@ from client.analysis.site.reading import Findings, by_person
 from client.analysis.site.scores import NoScores, read_column, read_scores, score_key
 from client.analysis.trials import Trial
 from client.eeg.survey import survey
-from client.site.folder import SiteFolder, is_site
+from client.site.folder import SiteFolder
 from models.errors import InputError
 from sim.datasets import eegmat, folder, muse
 from sim.datasets.base import data_files
 from sim.datasets.download import cache_folder, download
+from sim.reproduce.detection import held
 from sim.reproduce.papers.spectral.cohort import WINDOWS, Cohort
 from sim.reproduce.request import Request
 from study.query.schema import Analysis
@@ -33,22 +32,7 @@ _SHARE_CORRECT = "the share of correct answers"
 
 
 def detect(data: str | None) -> str:
-    if data is None:
-        return "eegmat"
-    root, files = Path(data), data_files(data)
-    if is_site(root):
-        return "folder"
-    sites = {path for path in root.iterdir() if is_site(path)} if root.is_dir() else set()
-    names = [path.name.lower() for path in files if sites.isdisjoint(path.parents)]
-    patterns = {"muse-cueing": r"subject\d+_eeg\.csv(\.gz)?", "eegmat": r"subject\d+_[12]\.edf"}
-    found = [name for name, p in patterns.items() if any(re.fullmatch(p, n) for n in names)]
-    if found or sites:
-        return "+".join(found) or "folder"
-    raise InputError(
-        f"{data} holds neither muse-cueing (subject104_eeg.csv.gz and so on) nor eegmat "
-        "(Subject00_1.edf). If the recordings are your own, describe them first: "
-        "python -m client init FOLDER"
-    )
+    return "+".join(held(data, "muse-cueing", "eegmat")) if data else "eegmat"
 
 
 def load(request: Request) -> list[Cohort]:
@@ -110,7 +94,7 @@ def _rbans(site: SiteFolder) -> dict[str, float]:
 
 
 def _folder(request: Request) -> Cohort:
-    sites = folder._sites(request.data)
+    sites = folder.open_sites(request.data)
     analysis, notes = choose(sites[0], {"window": list(WINDOWS[0])})
     scores = [_rbans(site) for site in sites]
     cohort = Cohort(
