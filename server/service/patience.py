@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from flwr.app import Message, RecordDict
@@ -75,7 +75,10 @@ class PatientAttendance(Attendance):
                 aim = f"{self.step} starts within {self.rules.deadline:g} s"
                 if self._begun or awaited <= set(ready) or time.monotonic() > until:
                     break
-            absent = [f"{name} ({self._state(name)})" for name in sorted(awaited - set(ready))]
+            online = self.grid.get_node_ids()
+            absent = [
+                f"{name} ({self._state(name, online)})" for name in sorted(awaited - set(ready))
+            ]
             self._board.wait(f"{aim}. Waiting for {abridge(absent) or 'sites to be admitted'}.")
             time.sleep(_IDLE_POLL)
         for name in sorted(awaited - set(ready)) if not self._begun else ():
@@ -104,7 +107,7 @@ class PatientAttendance(Attendance):
             if seat.node in online and due:
                 query = Message(messages.pack_study(self.study), seat.node, messages.QUERY)
                 [seat.offer] = self.grid.push_messages([query])
-        self._board.set(sites={name: self._state(name) for name in self._seats})
+        self._board.set(sites={name: self._state(name, online) for name in self._seats})
         return [name for name, seat in self._seats.items() if seat.ready]
 
     def declining(self) -> set[str]:
@@ -114,9 +117,9 @@ class PatientAttendance(Attendance):
             name for name, seat in self._seats.items() if seat.excuse == reason and not seat.ready
         }
 
-    def _state(self, name: str) -> str:
+    def _state(self, name: str, online: Iterable[int]) -> str:
         seat = self._seats[name]
-        if seat.node not in self.grid.get_node_ids():
+        if seat.node not in online:
             return "offline"
         if seat.ready:
             return "working" if name in self._busy else "ready"
