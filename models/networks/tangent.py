@@ -15,11 +15,11 @@ EDGES = (1, 4, 8, 12, 20, 30, 40)  # of the bands, in Hz
 # The weight of the entries off the diagonal. The first keeps a matrix's norm. The others suit
 # privacy: the diagonal has most of the signal, and few weights for the noise to reach.
 PRESETS = {"linear": math.sqrt(2), "damped": math.sqrt(0.5), "diagonal": 0.0}
-_SHRINKAGE = 0.05
+SHRINKAGE = 0.05
 _TAPER = 0.25  # share of the window; keeps strong slow waves from leaking into the weak bands
 
 
-def _tukey(n_times: int) -> Tensor:
+def tukey(n_times: int) -> Tensor:
     index = torch.arange(n_times, dtype=torch.float64) + 0.5
     ramp = torch.minimum(index, n_times - index) / (_TAPER * n_times / 2)
     return torch.sin(ramp.clamp(max=1) * math.pi / 2) ** 2
@@ -53,9 +53,9 @@ class Tangent(nn.Module):
         """(batch, n_chans, n_times) to (batch, bands, n_chans, n_chans), in double precision."""
         n_times = x.shape[-1]
         centred = x.double() - x.double().mean(dim=-1, keepdim=True)
-        spectra = torch.fft.rfft(centred * _tukey(n_times).to(x.device), norm="forward")
+        spectra = torch.fft.rfft(centred * tukey(n_times).to(x.device), norm="forward")
         powers = [2 * (spectra[..., band] @ spectra[..., band].mH).real for band in self.bands]
-        return spd.shrink(torch.stack(powers, dim=1), _SHRINKAGE)
+        return spd.shrink(torch.stack(powers, dim=1), SHRINKAGE)
 
     def vectors(self, covariances: Tensor) -> Tensor:
         """The logarithms' upper triangles."""

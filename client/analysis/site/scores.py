@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from client.eeg.formats.source import sibling
-from client.eeg.formats.table import _words, read_table
+from client.eeg.formats.table import heading_words, read_table
 from client.site.sheet import COLUMNS
 from models.errors import InputError
 from study.text import fold
@@ -32,7 +32,7 @@ def read_scores(folder: Path, column: str) -> dict[str, float]:
 def read_column(path: Path, column: str) -> dict[str, float]:
     columns = {
         "subject": ("participant id", *COLUMNS["subject"]),
-        "score": (" ".join(_words(column)),),
+        "score": (" ".join(heading_words(column)),),
     }
     rows = read_table(path, columns, required=("subject",), decimals=True)
     if not any("score" in row.cells for row in rows):

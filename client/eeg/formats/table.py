@@ -110,15 +110,19 @@ def _require_plain_times(
     unread = [heading for at, heading in enumerate(header) if heading and at not in headings]
     hints = {word for words in times.values() for word in words} - {"to", "from", "length"}
     for heading in unread if len(timed) < 2 else ():
-        words = set(_words(heading))
+        words = set(heading_words(heading))
         if "date" not in words and words & (hints | set(_SECONDS_PER) - {"s"} | {"time"}):
             raise InputError(
                 f"{path}: the column {heading!r} seems to hold times. Give them in columns named "
                 "start and end, in seconds. If they do not mark a class, name the column notes."
             )
-    if len(set(timed.values())) > 1 and any(_words(h)[-1] not in _SECONDS_PER for h in timed):
+    if len(set(timed.values())) > 1 and any(
+        heading_words(h)[-1] not in _SECONDS_PER for h in timed
+    ):
         raise InputError(f"{path}: give the unit in each of the headings {', '.join(timed)}.")
-    if unread := [heading for heading in unread if _words(heading) not in (["notes"], ["note"])]:
+    if unread := [
+        heading for heading in unread if heading_words(heading) not in (["notes"], ["note"])
+    ]:
         warn(f"These columns of {path.name} are not read: {', '.join(unread)}.")
 
 
@@ -135,7 +139,7 @@ def _header(
     for index, (_, cells) in enumerate(grid[:_TITLE_ROWS]):
         found = {}
         for position, cell in enumerate(cells):
-            words = _words(cell)
+            words = heading_words(cell)
             scale = _SECONDS_PER[words.pop()] if words[1:] and words[-1] in _SECONDS_PER else 1
             if column := meaning.get(" ".join(words)):
                 found[position] = column, float(scale)
@@ -144,7 +148,7 @@ def _header(
     return None
 
 
-def _words(heading: str) -> list[str]:
+def heading_words(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z][a-zA-Z])", " ", heading)))
 
 

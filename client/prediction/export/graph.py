@@ -112,7 +112,7 @@ class Graph(nn.Module):
         if is_tangent or (example is not None and example.ndim == 3):
             bins = band_bins(self.model, n_times, 0 if example is None else len(example))
             waves = _waves(bins, n_times) * math.sqrt(2 / n_times)
-            waves = waves * tangent._tukey(n_times)[:, None] / n_times**0.5 if is_tangent else waves
+            waves = waves * tangent.tukey(n_times)[:, None] / n_times**0.5 if is_tangent else waves
         self.register_buffer("waves", waves)
         self.register_buffer("own", saved.whitener)
 
@@ -135,7 +135,7 @@ class Graph(nn.Module):
 
 def _vectors(spectra: Tensor, whitener: Tensor | None, off_diagonal: float) -> Tensor:
     n_chans = spectra.shape[-2]
-    covariances = spd.shrink(spectra @ spectra.mT, tangent._SHRINKAGE)
+    covariances = spd.shrink(spectra @ spectra.mT, tangent.SHRINKAGE)
     logs = logm(covariances if whitener is None else whitener @ covariances @ whitener)
     rows, columns = np.triu_indices(n_chans) if off_diagonal else np.diag_indices(n_chans)
     entries = logs.flatten(2).index_select(2, torch.tensor(rows * n_chans + columns))
