@@ -12,6 +12,6 @@ PAPER = Paper(
     "recordings with stimulus onsets, in --erp-data.",
     datasets=("eegmat", "folder", "synthetic"),
     detect=detect,
-    time="15 CPU minutes on 24 of eegmat's subjects; 3 with --quick.",
+    time="18 CPU minutes on 24 of eegmat's subjects; 3 with --quick.",
     reproduce=reproduce,
 )
