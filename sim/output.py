@@ -5,7 +5,7 @@ import io
 import itertools
 import json
 import re
-import shutil
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -45,19 +45,21 @@ def write_folder(out: Path, study: Study, results: Json, model: SavedModel | Non
         **(_model_files(model, _record(study, results)) if model else {}),
         "results.json": (json.dumps(results, indent=1, allow_nan=False) + "\n").encode(),
     }
-    present = [out / name for name in _FILES if (out / name).exists()]
+    return replace_results(out, contents, [out / name for name in _FILES])
+
+
+def replace_results(out: Path, contents: dict[str, bytes], old: list[Path]) -> Path | None:
+    """If any of the `old` files would change, all move aside. Returns where to."""
+    present = [path for path in old if path.exists()]
     differs = any(path.read_bytes() != contents.get(path.name) for path in present)
+    out.mkdir(parents=True, exist_ok=True)
     # Written apart first, so that a full disk leaves the earlier results where they were.
-    staging = out / ".next"
-    staging.mkdir(exist_ok=True)
-    try:
+    with tempfile.TemporaryDirectory(prefix=".next-", dir=out) as staging:
         for name, content in contents.items():
-            write_atomically(staging / name, content)
+            write_atomically(Path(staging, name), content)
         earlier = _move_aside(out, present) if differs else None
         for name in contents:
-            (staging / name).replace(out / name)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+            Path(staging, name).replace(out / name)
     return earlier
 
 

@@ -50,7 +50,7 @@ def three_ways(request: Request, dataset: Dataset, tables: Tables, *, once: bool
     both = request.study(tables, {"simulation": {"arms": ["federated", "pooled"]}})
     protocol = "holdout" if once else "kfold"
     pooled = request.study(tables, {"simulation": {"arms": ["pooled"], "protocol": protocol}})
-    sound = train(request, both, dataset=dataset)
+    sound = train(request, both, dataset=dataset, keep_weights=True)
     return Runs(sound=sound, leaky=train(request, pooled, dataset=dataset, split=as_published))
 
 

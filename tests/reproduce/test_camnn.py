@@ -13,12 +13,13 @@ from models.errors import InputError
 from models.registry import build_model
 from models.spec import ModelSpec
 from sim.cli import app
-from sim.reproduce.papers.camnn import recipe
+from sim.reproduce import runs
+from sim.reproduce.papers.camnn import PAPER, recipe
 from sim.reproduce.papers.camnn.attention import attention_maps
-from sim.reproduce.papers.camnn.data import as_in_the_paper, detect, three_channels
+from sim.reproduce.papers.camnn.data import as_in_the_paper, three_channels
 from sim.reproduce.papers.camnn.erps import find_erps
-from sim.reproduce.papers.camnn.tables import gain
 from sim.reproduce.request import Request, train
+from sim.reproduce.runs import gain
 
 MUSE = ("TP9", "AF7", "AF8", "TP10")
 ONSETS = np.arange(2, 18, 2)
@@ -58,7 +59,7 @@ def write_site(folder, subjects):
 def test_own_sites_end_to_end_with_the_erps_beside_them(tmp_path, monkeypatch):
     monkeypatch.setattr(recipe, "QUICK", recipe.Schedule(folds=2, epochs=1))
     trained = []
-    monkeypatch.setattr(recipe, "train", lambda *a, **k: trained.append(train(*a, **k)) or trained[-1])  # fmt: skip
+    monkeypatch.setattr(runs, "train", lambda *a, **k: trained.append(train(*a, **k)) or trained[-1])  # fmt: skip
     write_site(tmp_path / "sites/a", (1, 2))
     write_site(tmp_path / "sites/b", (3, 4))
     write_muse(tmp_path / "muse")
@@ -87,15 +88,15 @@ def test_own_sites_end_to_end_with_the_erps_beside_them(tmp_path, monkeypatch):
 def test_eegmat_is_cut_to_three_channels_and_windows_apart(tmp_path, write_eegmat):
     asked = request(tmp_path, data=str(write_eegmat(tmp_path / "all/eegmat", 1, 2)))
     write_site(tmp_path / "all/site", [1])
-    assert detect(asked.data) == detect(str(tmp_path / "all")) == "eegmat"
+    assert PAPER.detect(asked.data) == PAPER.detect(str(tmp_path / "all")) == "eegmat"
     study = asked.study(as_in_the_paper(asked.study()))
     assert study.signal.channels == ["F3", "F4", "Pz"] and study.classes[1] == "arithmetic"
     assert study.signal.step == study.signal.window and study.target_data == "none"
     (tmp_path / "all/eegmat/site.toml").touch()
-    assert detect(asked.data) == "folder"
+    assert PAPER.detect(asked.data) == "folder"
     (tmp_path / "empty").mkdir()
     with pytest.raises(InputError, match="client init"):
-        detect(str(tmp_path / "empty"))
+        PAPER.detect(str(tmp_path / "empty"))
 
 
 def test_other_headsets_give_their_nearest_channels():

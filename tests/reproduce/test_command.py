@@ -9,10 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
+from sim import output
 from sim.cli import app
 from sim.reproduce import command
 from sim.reproduce.catalogue import NAMES, paper_named
-from sim.reproduce.report import folder
 from sim.reproduce.reproduction import COLUMNS, Paper, Reproduction, Score, Table
 
 HOSTILE = "<script>alert(1)</script> | [bold]*x*"
@@ -128,14 +128,14 @@ def test_different_results_are_moved_aside_and_equal_ones_are_not(recipe, tmp_pa
 
 def test_a_full_disk_leaves_the_earlier_results(recipe, tmp_path, monkeypatch):
     invoke("camnn", "--out", "o")
-    before, write = files_in(tmp_path / "o"), folder.write_atomically
+    before, write = files_in(tmp_path / "o"), output.write_atomically
 
     def fills_up(path, content):
         if path.name == "report.html":
             raise OSError(28, "No space left on device", str(path))
         write(path, content)
 
-    monkeypatch.setattr(folder, "write_atomically", fills_up)
+    monkeypatch.setattr(output, "write_atomically", fills_up)
     result = invoke("camnn", "--out", "o", "--seed", 1)
     assert result.exit_code == 2 and "No space" in result.output
     assert files_in(tmp_path / "o") == before and len(list((tmp_path / "o").iterdir())) == 5

@@ -3,7 +3,6 @@
 import base64
 import io
 import json
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,10 +11,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from models.atomic import write_atomically
 from server.report.plots import styled
 from sim.evaluation.scores import Json
-from sim.output import _move_aside
+from sim.output import replace_results
 from sim.reproduce.report import wording
 from sim.reproduce.report.markdown import render_markdown
 from study.pages import templates
@@ -34,18 +32,8 @@ def write_folder(out: Path, contents: Json, figures: Sequence[Figure]) -> Path |
     }
     files = {own["file"]: png for own, png in zip(contents["figures"], pictures, strict=True)}
     files |= {name: text.encode(errors="replace") for name, text in texts.items()}
-    out.mkdir(parents=True, exist_ok=True)
-    present = sorted(out.glob("figure-[0-9]*.png"))
-    present += [out / name for name in texts if (out / name).exists()]
-    differs = any(path.read_bytes() != files.get(path.name) for path in present)
-    # Written apart first, so that a full disk leaves the earlier results where they were.
-    with tempfile.TemporaryDirectory(prefix=".next-", dir=out) as staging:
-        for name, content in files.items():
-            write_atomically(Path(staging, name), content)
-        earlier = _move_aside(out, present) if differs else None
-        for name in files:
-            Path(staging, name).replace(out / name)
-    return earlier
+    old = [*sorted(out.glob("figure-[0-9]*.png")), *(out / name for name in texts)]
+    return replace_results(out, files, old)
 
 
 def _png(figure: Figure, label: str) -> bytes:

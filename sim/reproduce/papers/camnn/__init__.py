@@ -1,6 +1,6 @@
 """CAMNN and its five baselines, on two frontal channels and Pz."""
 
-from sim.reproduce.papers.camnn.data import detect
+from sim.reproduce.detection import first_of
 from sim.reproduce.papers.camnn.recipe import reproduce
 from sim.reproduce.reproduction import Paper
 
@@ -11,7 +11,7 @@ PAPER = Paper(
     "your own site folder with two frontal channels. ERPs need muse-cueing, or your own "
     "recordings with stimulus onsets, in --erp-data.",
     datasets=("eegmat", "folder", "synthetic"),
-    detect=detect,
+    detect=first_of("eegmat", default="eegmat"),
     time="18 CPU minutes on 24 of eegmat's subjects; 3 with --quick.",
     reproduce=reproduce,
 )

@@ -1,13 +1,9 @@
 """Which data the recipe runs on, and how it is cut down to the paper's three channels."""
 
-import re
 from collections.abc import Sequence
-from pathlib import Path
 
-from client.site.folder import is_site
 from models.errors import InputError, abridge
 from models.montage import electrode_key
-from sim.datasets.base import data_files
 from study.file import Tables
 from study.schema import Study
 from study.text import fold
@@ -16,23 +12,6 @@ from study.text import fold
 _FRONTAL = ("AF3 AF4", "F3 F4", "Fp1 Fp2", "AF7 AF8", "AFF5h AFF6h", "F1 F2", "F7 F8")
 _PARIETAL = ("Pz", "POz", "CPz", "P3", "P4", "P7", "P8")
 ATTENTIVE = ("attentive", "attention", "focused", "valid")
-
-
-def detect(data: str | None) -> str:
-    if data is None:
-        return "eegmat"
-    root, files = Path(data), data_files(data)
-    folders = [root, *root.iterdir()] if root.is_dir() else []
-    sites = {folder for folder in folders if folder.is_dir() and is_site(folder)}
-    loose = (path for path in files if sites.isdisjoint(path.parents))
-    if any(re.fullmatch(r"subject\d+_[12]\.edf", path.name, re.IGNORECASE) for path in loose):
-        return "eegmat"
-    if sites:
-        return "folder"
-    raise InputError(
-        f"{data} holds neither eegmat's files, named like Subject00_1.edf, nor a site.toml. For "
-        "your own recordings, draft one with: python -m client init FOLDER"
-    )
 
 
 def three_channels(available: Sequence[str]) -> list[str]:

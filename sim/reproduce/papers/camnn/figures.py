@@ -9,14 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from server.report.plots import short, styled
 from sim.reproduce.papers.camnn.attention import Attended, attended
-from sim.reproduce.papers.camnn.tables import PUBLISHED, Runs
+from sim.reproduce.papers.camnn.tables import PUBLISHED
+from sim.reproduce.runs import LINES, Runs
 from study.schema import Study
 
-_LINES: dict[str, dict[str, Any]] = {
-    "as-published": {"color": "#b42318", "ls": "--"},
-    "sound": {"color": "#56606c", "ls": "-"},
-    "federated": {"color": "#0b62a4", "ls": "-", "marker": "o", "ms": 3},
-}
 _MAX_CLASSES, _EXAMPLES = 4, 3  # that fit side by side, and one above the other
 
 
@@ -61,7 +57,7 @@ def _training_losses(runs: dict[str, Runs]) -> Figure:
     panels = figure.subplots(2, 3, sharex=True, sharey=True)
     for axes, (name, (title, _)) in zip(panels.flat, PUBLISHED.items(), strict=True):
         for arm, scores in runs[name].arms.items():
-            _by_epoch(axes, scores["curves"]["training_loss"], label=arm, **_LINES[arm])
+            _by_epoch(axes, scores["curves"]["training_loss"], label=arm, **LINES[arm])
         axes.set(title=title, xlabel="Epoch, or round", ylabel="Training loss")
         axes.label_outer()
     panels[0, 0].set_ylim(0, None)

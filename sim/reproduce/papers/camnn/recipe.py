@@ -1,19 +1,15 @@
 """Six networks, each trained on the paper's split, on the sound one, and federated."""
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from server.report.wording import target_data
-from sim.datasets.base import Dataset
-from sim.datasets.registry import dataset_named
-from sim.reproduce.leaky import as_published
 from sim.reproduce.papers.camnn import figures, tables
 from sim.reproduce.papers.camnn.data import as_in_the_paper
 from sim.reproduce.papers.camnn.erps import find_erps
-from sim.reproduce.papers.camnn.tables import PUBLISHED, Runs
+from sim.reproduce.papers.camnn.tables import PUBLISHED
 from sim.reproduce.reproduction import Reproduction
-from sim.reproduce.request import Request, Trained, train
+from sim.reproduce.request import Request, Trained
+from sim.reproduce.runs import read_once, three_ways
 from study.file import Tables
 from study.resolve import merge
 
@@ -30,16 +26,16 @@ FULL, QUICK = Schedule(folds=5, epochs=15), Schedule(folds=2, epochs=8)
 def reproduce(request: Request) -> Reproduction:
     schedule = QUICK if request.quick else FULL
     shared = as_in_the_paper(request.study({"model": {"name": "camnn"}}))
-    dataset, n_subjects = _read_once(request, shared)
+    dataset, n_subjects = read_once(request, shared)
     erps = find_erps(request)  # before the training, so that a bad file is told early
     shared |= {
         "federation": {"rounds": schedule.epochs},
         "simulation": {"folds": max(min(schedule.folds, n_subjects), 2)},
     }
-    runs = {
-        name: _train(request, dataset, name, merge(shared, model_tables(name, request)))
-        for name in PUBLISHED
-    }
+    runs = {}
+    for number, name in enumerate(PUBLISHED, 1):
+        request.console.print(f"Training {name} ({number} of {len(PUBLISHED)}).")
+        runs[name] = three_ways(request, dataset, merge(shared, model_tables(name, request)))
     camnn = runs["camnn"]
     return Reproduction(
         data=_describe_data(camnn.sound),
@@ -63,24 +59,6 @@ def model_tables(name: str, request: Request) -> Tables:
     if name == "camnn" and request.device == "cuda" and not request.quick:
         return {"model": {"name": name, "preset": "paper"}, "training": {"batch_size": 16}}
     return {"model": {"name": name}}
-
-
-def _read_once(request: Request, shared: Tables) -> tuple[Dataset, int]:
-    """All twelve studies take the same windows."""
-    dataset, study = dataset_named(request.dataset), request.study(shared)
-    assert study.simulation
-    cohort = dataset.load(study, study.simulation)
-    for warning in cohort.warnings:
-        request.console.print(warning)
-    return replace(dataset, load=lambda *_: cohort), len(np.unique(cohort.windows.subjects))
-
-
-def _train(request: Request, dataset: Dataset, name: str, tables: Tables) -> Runs:
-    request.console.print(f"Training {name} ({list(PUBLISHED).index(name) + 1} of 6).")
-    both = request.study(tables, {"simulation": {"arms": ["federated", "pooled"]}})
-    pooled = request.study(tables, {"simulation": {"arms": ["pooled"]}})
-    sound = train(request, both, dataset=dataset, keep_weights=name == "camnn")
-    return Runs(sound=sound, leaky=train(request, pooled, dataset=dataset, split=as_published))
 
 
 def _describe_data(trained: Trained) -> str:
