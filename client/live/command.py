@@ -107,7 +107,7 @@ def run_live(
         finally:
             send(None, lsl.local_clock() if lsl else 0)
             time.sleep(0.2 * bool(publish))  # a closing outlet drops what it has not sent
-    say("The replay has ended.")
+    say("The replay has ended. " + (f"Its log is {out}." if out else "--out would keep a log."))
 
 
 def _recording(path: Path, sfreq: float | None, unit: str | None) -> mne.io.BaseRaw:

@@ -121,7 +121,7 @@ def calibrate(
     done = ", ".join(step for step, used in steps.items() if used) or "nothing to adapt"
     assumed = f"Calibrated on {what} ({done})."
     if one_class and not said:
-        assumed += f" That signal hardly changes, so it was taken as one class. {_UNDO}"
+        assumed += f" That signal seems to hold one state, so it was taken as one class. {_UNDO}"
     elif not (said or as_trained):
         assumed += " That assumes similar amounts of every class. If there is only one, " + (
             "the labels mean nothing: see --holds." if by_itself else "give --holds one-class."
@@ -140,7 +140,7 @@ def _for_one_class(model: Model, own: Tensor, what: str, *, said: bool) -> Calib
     if said:
         doubt = "" if near else " WARNING: its signal is unlike theirs, so expect little."
         return Calibrated(network, mean, f"Took {what} as one class, and {borrowed}.{doubt}")
-    judged = f"The signal of {what} hardly changes, so it was taken as one class"
+    judged = f"The signal of {what} seems to hold one state, so it was taken as one class"
     if near:
         return Calibrated(network, mean, f"{judged} and {borrowed}. {_UNDO}")
     warning = (

@@ -1,11 +1,13 @@
 """The `predict` command. It checks where it will write before it reads a recording."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from client.machine import reproducible
 from client.prediction import outputs
+from client.prediction.calibration import uncalibrated
 from client.prediction.model import open_model
 from client.prediction.predict import Options, Say, by_person, timelines
 from client.prediction.sources import Source, find_sources
@@ -25,15 +27,24 @@ def run_predict(
     sfreq: float | None = None,
     say: Say,
 ) -> None:
+    if out.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise InputError(
+            f"--out {out} would hold CSV, which spreadsheets open too. End it in .csv."
+        )
     outputs.require_replaceable(out, "--out", outputs.TABLE_MARK)
     model, sources = open_model(model_path), _grouped(find_sources(paths, sfreq=sfreq), group)
-    sources = [s for s in sources if s.listing.named or not _is_result(s.path)]
     people = list(by_person(sources))
     if options.calibration and len(people) > 1:
         raise InputError(
             f"--calibration is one person's, and these seem to be {len(people)} people: "
             f"{abridge(people, 4)}. If they are one, give --group all."
         )
+    if model.is_personal and len(people) > 1:
+        say(
+            f"WARNING: this model suits one person, and these may be several: {abridge(people, 4)}."
+        )
+    if len(people) == 1 and not (options.calibration or options.causal or uncalibrated(model)):
+        _require_one_person(sources)
     several = len(paths) > 1 or paths[0].is_dir()
     marks = _places(annotations, "--annotations", "-annot.fif", sources, several)
     plots = _places(plot, "--plot", ".png", sources, several)
@@ -66,12 +77,15 @@ def _grouped(sources: list[Source], group: str) -> list[Source]:
     return sources
 
 
-def _is_result(path: Path) -> bool:
-    """Earlier results often lie among the recordings."""
-    if path.name.endswith("-annot.fif") or not path.is_file():
-        return path.is_file()
-    with path.open("rb") as file:
-        return file.read(32).startswith((outputs.TABLE_MARK.encode(), b"# MNE-Annotations"))
+def _require_one_person(sources: Sequence[Source]) -> None:
+    """Names like Year7_anna, Year7_ben and Year7_cara begin as one person's do."""
+    names = {re.sub(r"\d", "", source.listing.file) for source in sources if source.guessed}
+    if len(names) > 2:
+        files = abridge((source.listing.file for source in sources), 4)
+        raise InputError(
+            f"Are {files} one person's? They would calibrate each other. If so, give --group all, "
+            "and if not, --group file."
+        )
 
 
 def _places(

@@ -32,6 +32,7 @@ class Timeline:
     onsets: np.ndarray
     probabilities: np.ndarray  # NaN where the signal was unusable
     truth: np.ndarray | None = None
+    assumed: str = ""  # by the calibration
 
     @property
     def labels(self) -> np.ndarray:

@@ -59,6 +59,8 @@ def run_personalise(
     if model.is_personal:
         raise InputError(f"{model_path} is personalised already. Start from the shared model.")
     sources = _labelled_as(find_sources(paths, sfreq=sfreq), classes, model)
+    for source, name in zip(sources, classes, strict=False):
+        say(f"{source.listing.file} is taken as {name}.")
     known = [source for source in sources if not (source.guessed and source.listing.named)]
     if len(people := list(by_person(known))) > 1:
         raise InputError(
@@ -179,6 +181,11 @@ def _with_labels(
         say("Adapting helped.")
     else:
         say("Adapting may have helped, but on so few windows this gain could be chance.")
+    if old < 0.5 / len(model.classes):
+        say(
+            "WARNING: the shared model was far below chance. That happens for some people, and "
+            "also when the labels are swapped. Check which signal has which class."
+        )
     if sum(len(track.recording.spans) for track in tracks) <= len(model.classes):
         say("Each class is one stretch, so drift flatters these figures. Expect less another day.")
     return after if helped else before, {

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Sequence
 
@@ -27,7 +28,7 @@ def timeline_plot(line: Timeline, classes: Sequence[str]) -> bytes:
     strips = {"Predicted": line.labels} | ({} if line.truth is None else {"Labelled": line.truth})
     with rc_context({"text.parse_math": False, "font.size": 9}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a script that the font lacks
-        figure = Figure((10, 3.8), dpi=120, layout="constrained")
+        figure = Figure((10, 4.2), dpi=120, layout="constrained")
         top, axes = figure.subplots(2, sharex=True, height_ratios=[len(strips), 9])
         for row, labels in enumerate(strips.values()):
             runs = list(line.stretches(_commonest(labels)))
@@ -41,7 +42,10 @@ def timeline_plot(line: Timeline, classes: Sequence[str]) -> bytes:
         axes.set_xlabel(f"{unit} from the start of the recording")
         names = [*classes, "unusable signal"][: len(classes) + bool((line.labels < 0).any())]
         keys = [Patch(color=colour) for colour in colours[: len(names)]]
-        figure.legend(keys, names, loc="outside lower center", ncols=6, frameon=False)
+        figure.legend(keys, names, loc="outside upper right", ncols=6, frameon=False)
+        caveat = textwrap.fill(f"{line.assumed} For research only.".strip(), 160)
+        caveat = caveat.encode(errors="replace").decode()  # a plot travels without the terminal
+        figure.supxlabel(caveat, x=0.01, ha="left", size=8, color="#56606c")
         png = io.BytesIO()
         figure.savefig(png, format="png", metadata={"Software": MADE_BY})
     return png.getvalue()

@@ -90,6 +90,7 @@ def timelines(
             calibrated, scored = _calibrated(model, tracks, options, by_itself=True)
             say(calibrated.assumed)
         lines = [_timeline(t, calibrated.probabilities(t), options.scope.labelled) for t in tracks]
+        lines = [replace(line, assumed=calibrated.assumed) for line in lines]
         for track, line in zip(tracks, lines, strict=True):
             say(_summary(line, model.classes, track.plan.dropped))
         if options.scope.labelled and any(own.any() for own in scored):

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from client.eeg.formats.source import Hints
+from client.prediction import outputs
 from client.site.draft import guess_subject
 from client.site.file import SiteFile
 from client.site.files import sort_files, walk
@@ -33,6 +34,7 @@ def find_sources(paths: list[Path], *, sfreq: float | None = None) -> list[Sourc
     files: dict[Path, bool] = {}
     for given, path in zip(paths, whole, strict=True):
         inside = [path / file for file in sort_files(walk(path))[0]] if path.is_dir() else [path]
+        inside = [file for file in inside if file == path or not _is_result(file)]
         if not inside:
             raise InputError(f"{given} holds no recording in a format that fedeeg reads.")
         files |= {file: files.get(file, False) or file == path for file in inside}
@@ -66,3 +68,11 @@ def find_sources(paths: list[Path], *, sfreq: float | None = None) -> list[Sourc
     if not sources:
         raise InputError(f"site.toml ignores every recording in {paths[0]}. Name one by itself.")
     return sources
+
+
+def _is_result(path: Path) -> bool:
+    """Earlier results often lie among the recordings."""
+    if path.name.endswith("-annot.fif") or not path.is_file():
+        return path.is_file()
+    with path.open("rb") as file:
+        return file.read(32).startswith((outputs.TABLE_MARK.encode(), b"# MNE-Annotations"))

@@ -3,10 +3,12 @@
 import csv
 import json
 import shutil
+from collections import Counter
 
 import mne
 import pytest
 
+from client.analysis.site.choices import _frontal
 from client.recorder.events import events_table
 from parties import Page, browse, command, write_cued, write_site
 
@@ -52,7 +54,8 @@ def test_scores_make_the_groups(tmp_path):
     table = "participant_id\tRBANS\n" + "".join(f"sub-{n}\t{s}\n" for n, s in enumerate(scores))
     (site / "participants.tsv").write_text(table)
     assert "no column 'iq'" in command("site", "analyse", site, "--score", "iq", status=2)
-    command("site", "analyse", site, "--score", "rbans", "--out", tmp_path / "out")
+    said = command("site", "analyse", site, "--score", "rbans", "--out", tmp_path / "out")
+    assert "7 has no score" in said
     found, rows = results(tmp_path / "out")
     assert [(row["subject"], row["group"]) for row in rows] == [
         (str(n), "high" if n > 3 else "average") for n in range(1, 7)
@@ -126,3 +129,9 @@ def test_mistakes_are_named_and_lose_nothing(tmp_path, monkeypatch, options, why
         "site", "analyse", write_cued(tmp_path / "site", 1, seconds=12), *options, status=2
     )
     assert (tmp_path / "people.csv").read_text() == "mine"
+
+
+def test_one_odd_headset_does_not_choose_everyones_channels():
+    assert _frontal(Counter(Fp1=4, Fp2=4, AF3=1, T7=5, Pz=5)) == ["Fp1", "Fp2"]
+    assert _frontal(Counter(Fp1=3, AF3=5, AF4=5)) == ["AF3", "AF4"]
+    assert _frontal(Counter(Fp1=1, O1=5)) == ["O1"]

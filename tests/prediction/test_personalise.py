@@ -35,9 +35,11 @@ def test_labels_mend_a_model_and_predict_and_live_take_it_as_it_is(contrary, rec
     own, said = personalise(contrary, record(tmp_path / "a.fif", "rest", "task", gain=8))
     assert re.search(r"before +0\.0%.*\n +after +100\.0%.*\nAdapting helped", said)
     assert "first 10 s of each class, and tested on 18 later windows" in said
+    assert "labels are swapped" in said
     assert own.stat().st_mode & 0o077 == 0
     later = record(tmp_path / "b.fif", "task", gain=8, seed=5, seconds=12)
     assert set(predict(own, later)[0].label) == {"task"}
+    assert "suits one person" in predict(own, later, tmp_path / "a.fif")[1]
     live = [p.probabilities for p in causal_predictions(load_model(own), read_raw(later), "b")]
     assert {int(p.argmax()) for p in live if p is not None} == {1}
     assert "personalised" in refused("predict", own, later, "--calibration", later)
@@ -59,6 +61,7 @@ def test_it_says_when_adapting_did_not_help_and_keeps_what_was_better(model, rec
     told = [word for kind in ["task", "rest", "rest", "task"] for word in ("--class", kind)]
     own, said = personalise(weak, *paths, *told, "--calibration-seconds", 10)
     assert re.search(r"before +100\.0%.*\n +after +[0-4]?\d\.\d%.*\nAdapting did not help", said)
+    assert "0.fif is taken as task." in said and "swapped" not in said
     assert set(predict(own, paths[2])[0].label) == {"rest"}
 
 

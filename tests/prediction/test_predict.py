@@ -201,3 +201,12 @@ def test_stretches_cover_the_windows_once(steps):
     assert sum(end - start for start, end, _ in runs) == 2 + np.minimum(gaps[1:], 2).sum()
     for onset, label in zip(onsets, labels, strict=True):
         assert [own for start, end, own in runs if start < onset + 1 < end] == [label]
+
+
+def test_a_class_list_is_not_taken_for_one_person(model, record, predict, refused, tmp_path):
+    for seed, name in enumerate(("anna", "ben", "cara")):
+        record(tmp_path / f"days/Year7_{name}.fif", "rest", "task", seconds=5, seed=seed)
+    assert "--group file" in refused("predict", model, tmp_path / "days")
+    assert predict(model, tmp_path / "days", "--group", "file")[0].subject.nunique() == 3
+    book = tmp_path / "a.xlsx"
+    assert ".csv" in command("site", "predict", model, tmp_path / "days", "--out", book, status=2)

@@ -71,6 +71,9 @@ def choose(site: SiteFolder, stated: Tables) -> tuple[Analysis, list[str]]:
 
 def _frontal(channels: Counter[str]) -> list[str]:
     """The foremost of the channels that most recordings have."""
-    common = [name for name, count in channels.items() if count == max(channels.values())]
-    rows = ([c for c in common if re.fullmatch(rf"({row})(\d+h?|z)", c)] for row in ("Fp|AF", "F"))
-    return next(filter(None, rows), common)[:_MOST_CHANNELS]
+    most = max(channels.values())
+    for row in ("Fp|AF", "F"):
+        own = {c: n for c, n in channels.items() if re.fullmatch(rf"({row})(\d+h?|z)", c)}
+        if (count := max(own.values(), default=0)) > most / 2:
+            return [name for name in own if own[name] == count][:_MOST_CHANNELS]
+    return [name for name in channels if channels[name] == most][:_MOST_CHANNELS]

@@ -94,6 +94,8 @@ def run_analysis(folder: Path, *, file: Path | None, stated: Tables, out: Path |
         write_atomically(target / name, files[name])
     for problem in findings.problems[:_SHOWN]:
         console.print(f"Not analysed: {problem}")
+    for warning in findings.warnings[:_SHOWN]:
+        console.print(f"Warning: {warning}")
     console.print(
         f"People: {count}. Trials kept: {kept_trials:,}. Left out: {dropped}.\n"
         f"Problems: {len(findings.problems)}. Warnings: {len(findings.warnings)}.\n"

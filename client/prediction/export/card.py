@@ -177,6 +177,11 @@ def _limits(model: Model) -> Iterator[str]:
             "It calibrates on each new person's unlabelled signal, and the accuracy was measured "
             "so. That signal should hold the classes in the amounts that the study's people had."
         )
+    if adaptation.self_training:
+        yield (
+            "Self-training is all or nothing: where its first guess about a person is wrong, "
+            "nearly all their labels are swapped. A few test subjects may not show that."
+        )
     if adaptation.norm or adaptation.self_training:
         yield (
             "As ONNX and live it is aligned, but adapts no further, so its accuracy is that before "
