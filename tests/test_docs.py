@@ -35,6 +35,11 @@ def test_the_recipes_load(path):
     assert load_study(path, {"simulation": {"dataset": path.parent.name}}).model.name == path.stem
 
 
+@pytest.mark.parametrize("path", sorted(DOCS.glob("../benchmarks/studies/*")), ids=lambda p: p.name)
+def test_the_studies_behind_the_results_load(path):
+    assert load_study(path, {"simulation": {"dataset": "eegmat"}}).signal.channels
+
+
 def test_the_example_study_loads_and_every_key_is_documented(tmp_path):
     (tmp_path / "study.toml").write_text(example("studies.md", "toml"))
     study, page = load_study(tmp_path / "study.toml", {}), (DOCS / "studies.md").read_text("utf-8")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 
 from models.errors import InputError
 from server.report import wording
@@ -103,7 +103,7 @@ def _paired(first: str, second: str, scores: Mapping[str, Mapping[str, float]]) 
 def _print(results: Json, console: Console) -> None:
     title = "Synthetic data" if results["synthetic"] else results["dataset"]
     table = Table(
-        "Recipe",
+        _names("Recipe"),
         "Used of test subjects",
         "Mean over subjects",
         "95% interval",
@@ -117,10 +117,22 @@ def _print(results: Json, console: Console) -> None:
             wording.percent(own["mean"]),
             wording.percent_range(own["interval"]),
         )
-    pairs = Table("Recipe", "Against", "Points", "95% interval", "p, Holm", box=box.SIMPLE_HEAD)
+    pairs = Table(
+        _names("Recipe"),
+        _names("Against"),
+        "Points",
+        "95% interval",
+        "p, Holm",
+        box=box.SIMPLE_HEAD,
+    )
     for pair in results["comparisons"]:
         figures = wording.points(pair["difference"]), wording.points_range(pair["interval"])
         pairs.add_row(
             pair["recipe"], pair["against"], *figures, wording.p_value(pair["p_value_holm"])
         )
     console.print(table, pairs)
+
+
+def _names(header: str) -> Column:
+    """Paths differ at their ends, so none is cut short."""
+    return Column(header, overflow="fold")
