@@ -48,10 +48,14 @@ def read_once(request: Request, shared: Tables) -> tuple[Dataset, int]:
 def three_ways(request: Request, dataset: Dataset, tables: Tables, *, once: bool = False) -> Runs:
     """With `once`, the leaky split tests one fold alone."""
     both = request.study(tables, {"simulation": {"arms": ["federated", "pooled"]}})
-    protocol = "holdout" if once else "kfold"
-    pooled = request.study(tables, {"simulation": {"arms": ["pooled"], "protocol": protocol}})
     sound = train(request, both, dataset=dataset, keep_weights=True)
-    return Runs(sound=sound, leaky=train(request, pooled, dataset=dataset, split=as_published))
+    return Runs(sound=sound, leaky=shuffled(request, dataset, tables, once=once))
+
+
+def shuffled(request: Request, dataset: Dataset, tables: Tables, *, once: bool) -> Trained:
+    simulation = {"arms": ["pooled"], "protocol": "holdout" if once else "kfold"}
+    study = request.study(tables, {"simulation": simulation})
+    return train(request, study, dataset=dataset, split=as_published)
 
 
 def counts(trained: Trained, arm: Arm) -> np.ndarray:

@@ -1,5 +1,7 @@
 """SECNN-LSTM and its ablation, on the Bonn recordings."""
 
+import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -8,10 +10,21 @@ from server.report.wording import target_data
 from sim.recipes import recipe_for
 from sim.reproduce.detection import first_of
 from sim.reproduce.reproduction import COLUMNS, Cell, Paper, Reproduction, Score, Table, headline
-from sim.reproduce.request import Request
-from sim.reproduce.runs import LINES, Runs, counts, gain, leak_and_federation, read_once, three_ways
+from sim.reproduce.request import Request, Trained
+from sim.reproduce.runs import (
+    LINES,
+    Runs,
+    counts,
+    gain,
+    leak_and_federation,
+    read_once,
+    shuffled,
+    three_ways,
+)
+from study import metrics
 from study.file import Tables
 from study.resolve import merge
+from study.schema import Arm
 
 PUBLISHED = {"secnn-lstm": ("SECNN-LSTM", 0.8304), "cnn-lstm": ("CNN-LSTM", 0.7987)}
 FULL: Tables = {"simulation": {"folds": 5}}
@@ -30,18 +43,14 @@ _DEPARTURES = (
 
 def reproduce(request: Request) -> Reproduction:
     tuned = recipe_for({"model": {"name": "secnn-lstm"}, "simulation": {"dataset": "bonn"}})
-    shared = merge(tuned, {"signal": {"alignment": "none"}}, QUICK if request.quick else FULL)
-    dataset, n_subjects = read_once(request, shared)
-    folds = max(min(shared["simulation"]["folds"], n_subjects), 2)
-    runs = {
-        name: three_ways(
-            request,
-            dataset,
-            merge(shared, {"model": {"name": name}, "simulation": {"folds": folds}}),
-            once=True,
-        )
-        for name in PUBLISHED
-    }
+    plain = merge({"signal": {"alignment": "none"}}, QUICK if request.quick else FULL)
+    dataset, n_subjects = read_once(request, merge(tuned, plain))
+    folds = max(min(plain["simulation"]["folds"], n_subjects), 2)
+    runs, untuned = {}, {}
+    for name in PUBLISHED:
+        own = merge(plain, {"model": {"name": name}, "simulation": {"folds": folds}})
+        runs[name] = three_ways(request, dataset, merge(tuned, own), once=True)
+        untuned[name] = shuffled(request, dataset, own, once=True)
     sound = runs["secnn-lstm"].sound
     study, results = sound.experiment.study, sound.results
     training, federation = study.training, study.federation
@@ -58,8 +67,10 @@ def reproduce(request: Request) -> Reproduction:
         f"{training.learning_rate:g}, times {training.decay:g} every {training.decay_every} "
         f"epochs, in batches of {training.batch_size}. Epochs whose weights are averaged at "
         f"the end: {federation.average}. Federated: {len(results['sites'])} sites, FedAvg with "
-        f"momentum {federation.momentum:g}, one epoch a round.",
-        tables=[_accuracy(runs, dataset.unit), _differences(runs, dataset.unit)],
+        f"momentum {federation.momentum:g}, one epoch a round. Untuned: the paper preset, "
+        f"{untuned['secnn-lstm'].experiment.study.federation.rounds} epochs from the paper's "
+        "rate of 0.001, and no augmentation.",
+        tables=[_accuracy(runs, untuned, dataset.unit), _differences(runs, dataset.unit)],
         figures={
             "Accuracy and loss by epoch, over all folds. The curves chose nothing. The last test "
             "point is that of the weights that are scored.": figure
@@ -68,17 +79,44 @@ def reproduce(request: Request) -> Reproduction:
     )
 
 
-def _accuracy(runs: dict[str, Runs], unit: str) -> Table:
+def _accuracy(runs: dict[str, Runs], untuned: dict[str, Trained], unit: str) -> Table:
     rows: list[tuple[Cell, ...]] = [
         (title, Score(published), *map(headline, runs[name].arms.values()))
         for name, (title, published) in PUBLISHED.items()
     ]
+    rows += [
+        (
+            f"{title}, untuned",
+            Score(published),
+            headline(untuned[name].results["arms"]["pooled"]),
+            None,
+            None,
+        )
+        for name, (title, published) in PUBLISHED.items()
+    ]
+    sound = runs["secnn-lstm"].sound
+    votes = (_by_recording(sound, arm) for arm in ("pooled", "federated"))
+    rows.append(("SECNN-LSTM, one answer for a whole recording", None, None, *votes))
     note = (
         f"Ours is balanced accuracy of single chunks, with its 95% interval over {unit}s. Chance "
-        f"is {runs['secnn-lstm'].sound.results['chance']:.0%}. Sound and federated keep each "
-        f"{unit} in one fold; as-published and sound pool the data."
+        f"is {sound.results['chance']:.0%}. Sound and federated keep each "
+        f"{unit} in one fold; as-published and sound pool the data. The last row averages "
+        "the chunks' probabilities, which is an easier task than the paper's."
     )
     return Table("Accuracy", ("Model", *COLUMNS), rows, note)
+
+
+def _by_recording(trained: Trained, arm: Arm) -> Score:
+    """A recording of several classes gives one answer for each."""
+    windows = trained.experiment.windows
+    tested = np.concatenate([fold.test for fold in trained.folds])
+    found = pd.DataFrame(np.concatenate([own.probabilities for own in trained.outcomes[arm]]))
+    keys = [windows.labels[tested], windows.subjects[tested], windows.recordings[tested]]
+    answers = found.groupby(keys).mean().idxmax(axis=1)
+    labels, subjects = (answers.index.get_level_values(n).to_numpy() for n in (0, 1))
+    tally = metrics.confusions(labels, answers.to_numpy(int), subjects, n_classes=found.shape[1])
+    score = metrics.estimate(metrics.subject_scores(tally))
+    return Score(score.mean, score.interval if metrics.has_spread(tally) else None)
 
 
 def _differences(runs: dict[str, Runs], unit: str) -> Table:
