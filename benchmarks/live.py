@@ -41,7 +41,7 @@ _DEVICES = ((_TEN_TWENTY.split(), 500, 128), (f"{_TEN_TWENTY} {_MORE}".split(), 
 
 def _untrained(name: str, channels: list[str], sfreq: float) -> SavedModel:
     tables = {"model": {"name": name}, "signal": {"channels": channels, "sfreq": float(sfreq)}}
-    study = load_study(None, tables | {"simulation": {"dataset": "eegmat"}})
+    study = load_study(None, tables | {"simulation": {"dataset": "eegmat"}}, tuned=False)
     weights = get_weights(build_model(study.spec))
     return SavedModel(spec=study.spec, weights=weights, preprocessing=study.signal.model_dump())
 

@@ -8,7 +8,7 @@ from client.site.folder import is_site
 from models.errors import InputError
 from sim.datasets import eegmmidb, muse
 from sim.datasets.base import data_files
-from sim.datasets.shin_files import find_copies
+from sim.datasets.shin.files import find_copies
 
 
 def _named(pattern: str) -> Callable[[str], bool]:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from models.errors import InputError
 from sim.datasets import bonn
-from sim.datasets.bonn_csv import parse_chunks
+from sim.datasets.bonn.chunks import parse_chunks
 from sim.run import prepare, run_study
 from sim.studies import load_study
 from study.schema import Simulation

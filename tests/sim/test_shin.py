@@ -13,7 +13,8 @@ from typer.testing import CliRunner
 
 from models.errors import InputError
 from sim.cli import app
-from sim.datasets import shin, shin_files
+from sim.datasets import shin
+from sim.datasets.shin import files as shin_files
 from study.schema import Simulation
 
 NAMES = [*shin.CHANNELS, "HEOG", "VEOG"]

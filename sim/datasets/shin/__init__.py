@@ -19,7 +19,7 @@ from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
 from models.errors import InputError, abridge
 from sim.datasets.base import Cohort, Dataset
-from sim.datasets.shin_files import BRAINVISION, MAT, Copy, find_copies, unpacked
+from sim.datasets.shin.files import BRAINVISION, MAT, Copy, find_copies, unpacked
 from study.schema import Simulation
 
 CHANNELS = [

@@ -13,7 +13,7 @@ from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
 from models.errors import InputError
 from sim.datasets.base import Cohort, Dataset, data_files, is_litter
-from sim.datasets.bonn_csv import CHUNK, parse_chunks
+from sim.datasets.bonn.chunks import CHUNK, parse_chunks
 from study.schema import Simulation, Study
 from study.text import decode
 
