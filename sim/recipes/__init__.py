@@ -20,8 +20,9 @@ def recipe_for(stated: Tables) -> Tables:
         or stated.get("adaptation", {}).get("calibration", "whole") != "whole"
     ):
         recipe.pop("adaptation", None)
-    if federation.get("validation") or "rounds" in federation:  # it counts the recipe's rounds
+    own_rounds = "rounds" in federation  # both of these need the recipe's last, calm rounds
+    if own_rounds or federation.get("validation"):
         recipe["federation"].pop("average", None)
-    if federation.get("strategy", "fedavg") != "fedavg":
+    if own_rounds or federation.get("strategy", "fedavg") != "fedavg":
         recipe["federation"].pop("momentum", None)
     return recipe

@@ -79,4 +79,7 @@ def gain(first: np.ndarray, second: np.ndarray) -> str:
 def leak_and_federation(runs: Runs) -> tuple[str, str]:
     """What each adds to the sound, pooled result."""
     sound = counts(runs.sound, "pooled")
-    return gain(counts(runs.leaky, "pooled"), sound), gain(counts(runs.sound, "federated"), sound)
+    arms = runs.arms  # one shuffled fold can miss a subject
+    both = np.isin(list(arms["sound"]["subjects"]), list(arms["as-published"]["subjects"]))
+    leak = gain(counts(runs.leaky, "pooled"), sound[both])
+    return leak, gain(counts(runs.sound, "federated"), sound)

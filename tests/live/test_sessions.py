@@ -1,7 +1,6 @@
 """Whole sessions: a real outlet, the commands as processes, and Chromium driven by keys."""
 
 import json
-import signal
 import time
 
 import mne
@@ -110,7 +109,7 @@ def test_record_train_and_run_live(rig, browser, tmp_path):
         browser.open(recorder.address())
         browser.js(WITNESS)
         take_part(browser, headset, lambda: "Finished" in browser.text("status"))
-        assert recorder.wait() == 0
+        assert recorder.wait(120) == 0
         (header,) = site.glob(f"sub-{subject}/eeg/*.vhdr")
         assert facts_of(header)["complete"] and "Windows of 2 s" in recorder.said()
         check_markers(rig, browser, header)
@@ -162,8 +161,8 @@ def test_record_train_and_run_live(rig, browser, tmp_path):
     shows("rest", lambda rest, task, usable: rest > task)
     browser.press("f")
     until(lambda: browser.js("Boolean(document.fullscreenElement)"))
-    live.send_signal(signal.SIGINT)
-    assert live.wait() == 130
+    live.terminate()  # as Ctrl-C, which a background job ignores
+    assert live.wait(120) == 130
     until(lambda: browser.text("verdict") == "Stopped")
     check_page(browser, live.address())
 
@@ -201,7 +200,7 @@ def test_a_session_survives_a_pause_and_a_lost_stream_and_judges_the_gaze(rig, b
     until(lambda: "has stopped" in browser.text("status") and browser.js("stage.hidden"))
     headset = rig.plug(Headset())
     take_part(browser, headset, lambda: "Finished" in browser.text("status"))
-    assert recorder.wait() == 0
+    assert recorder.wait(120) == 0
     check_page(browser, recorder.address())
 
     (review,) = review_site(open_folder(tmp_path / "site"), None)

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from rich.console import Console
 from typer.testing import CliRunner
 
 from models.errors import InputError
@@ -9,6 +10,8 @@ from sim.cli import app
 from sim.evaluation.protocols import make_folds
 from sim.reproduce.leaky import as_published
 from sim.reproduce.papers import secnn_lstm
+from sim.reproduce.request import Request
+from sim.reproduce.runs import leak_and_federation, read_once, three_ways
 from sim.run import prepare
 
 
@@ -51,3 +54,12 @@ def test_the_published_split_mixes_subjects_and_the_sound_one_does_not(make_stud
     assert set(
         map(on_both_sides, make_folds(study, study.simulation, experiment.windows, sites))
     ) == {0}
+
+
+def test_a_shuffled_fold_that_misses_some_recordings_is_paired_on_the_rest(tmp_path):
+    write_bonn(tmp_path)
+    request = Request(dataset="bonn", data=str(tmp_path), out=tmp_path / "out", sites=2, jobs=1, console=Console(quiet=True))  # fmt: skip
+    tables = {"model": {"name": "tangent"}, "signal": {"window": 10.0, "step": 10.0}, "federation": {"rounds": 1}, "simulation": {"folds": 2}}  # fmt: skip
+    runs = three_ways(request, read_once(request, tables)[0], tables, once=True)
+    assert len(runs.arms["as-published"]["subjects"]) < len(runs.arms["sound"]["subjects"])
+    assert all(abs(float(gain.split()[0])) <= 100 for gain in leak_and_federation(runs))

@@ -202,6 +202,10 @@ def test_a_data_sets_recipe_yields_to_what_the_study_states():
     assert not study(adaptation={"calibration": "causal"}).adaptation.norm
     assert not study(model={"norm": "group"}).adaptation.norm
     assert study(federation={"validation": 0.2}).federation.average == 1
+    bonn = {"dataset": "bonn"}
+    for federation, momentum in (({}, 0.7), ({"rounds": 3}, 0), ({"strategy": "median"}, 0)):
+        own = study(model={"name": "secnn-lstm"}, simulation=bonn, federation=federation)
+        assert own.federation.momentum == momentum
     for plain in (study(tuned=False), study(privacy={"epsilon": 3.0})):
         assert (plain.model.preset, plain.training.random_phase) == ("compact", False)
 

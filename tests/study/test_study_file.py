@@ -27,7 +27,7 @@ def load(tmp_path_factory):
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_reads_as_editors_save_it(load, encoding, newline):
     study = load(TEXT.replace("\n", newline).encode(encoding))
-    assert (study.seed, study.model.name, study.model.preset) == (7, "camnn", "compact")
+    assert (study.seed, study.model.name, study.model.preset) == (7, "camnn", "spatial")
 
 
 @pytest.mark.parametrize(

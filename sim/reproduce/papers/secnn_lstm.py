@@ -98,7 +98,7 @@ def _accuracy(runs: dict[str, Runs], untuned: dict[str, Trained], unit: str) -> 
     votes = (_by_recording(sound, arm) for arm in ("pooled", "federated"))
     rows.append(("SECNN-LSTM, one answer for a whole recording", None, None, *votes))
     note = (
-        f"Ours is balanced accuracy of single chunks, with its 95% interval over {unit}s. Chance "
+        f"Ours is balanced accuracy of single chunks, with intervals over {unit}s. Chance "
         f"is {sound.results['chance']:.0%}. Sound and federated keep each "
         f"{unit} in one fold; as-published and sound pool the data. The last row averages "
         "the chunks' probabilities, which is an easier task than the paper's."
@@ -160,6 +160,6 @@ PAPER = Paper(
     needs="The Bonn recordings in --data, as five zips or one CSV. Or your own site folders.",
     datasets=("bonn", "folder", "synthetic"),
     detect=first_of("bonn", default="bonn"),
-    time="TIME",
+    time="40 CPU minutes on Bonn, or 5 with --quick.",
     reproduce=reproduce,
 )
