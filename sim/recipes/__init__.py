@@ -10,8 +10,9 @@ def recipe_for(stated: Tables) -> Tables:
     model, federation = stated.get("model", {}), stated.get("federation", {})
     wanted = stated["simulation"]["dataset"], model.get("name")
     paths = [p for p in Path(__file__).parent.glob("*/*.toml") if (p.parent.name, p.stem) == wanted]
-    # Privacy has settings of its own, and a saved model brings its own.
-    if not paths or "privacy" in stated or "start_from" in model:
+    # Privacy and a saved model bring their own settings, and one person alone needs more epochs.
+    alone = stated["simulation"].get("protocol") == "intra"
+    if not paths or "privacy" in stated or "start_from" in model or alone:
         return {}
     recipe = read_tables(paths[0])
     if (

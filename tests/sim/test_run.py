@@ -206,7 +206,8 @@ def test_a_data_sets_recipe_yields_to_what_the_study_states():
     for federation, momentum in (({}, 0.7), ({"rounds": 3}, 0), ({"strategy": "median"}, 0)):
         own = study(model={"name": "secnn-lstm"}, simulation=bonn, federation=federation)
         assert own.federation.momentum == momentum
-    for plain in (study(tuned=False), study(privacy={"epsilon": 3.0})):
+    intra = study(simulation={"dataset": "eegmat", "protocol": "intra"})
+    for plain in (study(tuned=False), study(privacy={"epsilon": 3.0}), intra):
         assert (plain.model.preset, plain.training.random_phase) == ("compact", False)
 
 

@@ -160,6 +160,6 @@ PAPER = Paper(
     needs="The Bonn recordings in --data, as five zips or one CSV. Or your own site folders.",
     datasets=("bonn", "folder", "synthetic"),
     detect=first_of("bonn", default="bonn"),
-    time="40 CPU minutes on Bonn, or 5 with --quick.",
+    time="40 CPU minutes on Bonn, or 6 with --quick.",
     reproduce=reproduce,
 )
