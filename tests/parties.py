@@ -192,13 +192,17 @@ class Page(HTMLParser):
         self.text += data
 
 
-def browse(url, profile, *more):
-    flags = [
+def offline_flags(profile):
+    return [
         "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
         "--disable-background-networking", "--disable-component-update", "--no-proxy-server",
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", f"--user-data-dir={profile}",
-        "--dump-dom", *more, *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
+        *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
     ]  # fmt: skip
+
+
+def browse(url, profile, *more):
+    flags = [*offline_flags(profile), "--dump-dom", *more]
     done = subprocess.run(
         [program("chromium"), *flags, url], capture_output=True, check=True, timeout=120
     )

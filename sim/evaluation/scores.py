@@ -86,7 +86,7 @@ class Scorer:
     def _compare(self, first: np.ndarray, second: np.ndarray) -> Json:
         own = np.round(_own_scores(first) - _own_scores(second), 12)
         return {
-            **_difference(first, second),
+            **difference(first, second),
             "p_value": metrics.paired_p_value(_gains(first, second))
             if metrics.has_spread(first)
             else None,
@@ -94,7 +94,7 @@ class Scorer:
             "same": int((own == 0).sum()),
             "worse": int((own < 0).sum()),
             "sites": {
-                site: _difference(first[at], second[at]) for site, at in self._sites().items()
+                site: difference(first[at], second[at]) for site, at in self._sites().items()
             },
         }
 
@@ -116,6 +116,6 @@ def _gains(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return metrics.subject_scores(first) - metrics.subject_scores(second)
 
 
-def _difference(first: np.ndarray, second: np.ndarray) -> Json:
+def difference(first: np.ndarray, second: np.ndarray) -> Json:
     found = metrics.estimate(_gains(first, second), bounds=(-1, 1))
     return {"difference": found.mean, "interval": _interval(found, first)}

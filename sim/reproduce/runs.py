@@ -7,7 +7,7 @@ import numpy as np
 from server.report.wording import points, points_range
 from sim.datasets.base import Dataset
 from sim.datasets.registry import dataset_named
-from sim.evaluation.scores import Json
+from sim.evaluation.scores import Json, difference
 from sim.reproduce.leaky import as_published
 from sim.reproduce.request import Request, Trained, train
 from study import metrics
@@ -70,10 +70,9 @@ def counts(trained: Trained, arm: Arm) -> np.ndarray:
 
 def gain(first: np.ndarray, second: np.ndarray) -> str:
     """Between two arms' confusion counts of the same subjects."""
-    gains = metrics.subject_scores(first) - metrics.subject_scores(second)
-    found = metrics.estimate(gains, bounds=(-1, 1))
-    spread = found.interval and metrics.has_spread(first)
-    return points(found.mean) + (f" ({points_range(found.interval)})" if spread else "")
+    found = difference(first, second)
+    interval = f" ({points_range(found['interval'])})" if found["interval"] else ""
+    return points(found["difference"]) + interval
 
 
 def leak_and_federation(runs: Runs) -> tuple[str, str]:

@@ -16,7 +16,7 @@ import numpy as np
 from websockets.sync.client import connect
 
 from client.live.lsl.network import load_lsl
-from parties import ROOT, program, until
+from parties import ROOT, offline_flags, program, until
 from recordings import INSIGHT
 
 SFREQ = 128
@@ -160,11 +160,9 @@ class Browser:
 @contextmanager
 def chromium(profile):
     flags = [
-        "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
-        "--disable-background-networking", "--disable-component-update", "--no-proxy-server",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", f"--user-data-dir={profile}",
+        *offline_flags(profile),
         "--disable-features=MediaRouter", "--mute-audio", "--remote-debugging-port=0",
-        "--window-size=1100,900", *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
+        "--window-size=1100,900",
     ]  # fmt: skip
     command, ports = [program("chromium"), *flags, "about:blank"], profile / "DevToolsActivePort"
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
