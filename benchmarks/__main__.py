@@ -17,7 +17,7 @@ def _show(name: str, figures: dict[str, float]) -> None:
 
 def _measure(names: list[str], data: str | None, rounds: int) -> dict[str, float | None]:
     from benchmarks import federation, scale, steps, timing
-    from client.machine import reproducible
+    from client.learning.device import reproducible
 
     ratios: dict[str, float | None] = {}
     on_one_core = {

@@ -12,8 +12,8 @@ from benchmarks import stock_flower
 from sim.rehearsal import rehearse
 from sim.run import prepare, run_study
 from sim.studies import load_study
-from study.file import Tables
-from study.initial import initial_weights
+from study.global_model import initial_weights
+from study.validation import Tables
 
 
 def overhead(sites: int, rounds: int) -> dict[str, float]:

@@ -15,9 +15,9 @@ from torch.nn.functional import cross_entropy
 
 from benchmarks.plain import PlainCNN3D
 from benchmarks.timing import seconds, whole_process
-from client.app import Site, client_app
-from client.examples import Examples
-from client.training import make_optimizer, predict, train_round
+from client.federation.app import Site, client_app
+from client.learning.examples import Examples
+from client.learning.training import make_optimizer, predict, train_round
 from models.registry import build_model
 from models.weights import set_weights
 from server.app import server_app
@@ -25,7 +25,7 @@ from sim.evaluation.experiment import Experiment
 from sim.grid import InProcessGrid
 from sim.run import prepare
 from sim.studies import load_study
-from study.initial import initial_weights
+from study.global_model import initial_weights
 from study.messages import Order, Update
 
 

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
+from client.dataset.cache import site_data
+from client.dataset.folder import open_folder
 from client.eeg.channels import positions
-from client.site.cache import site_data
-from client.site.folder import open_folder
 from study.schema import SIGNAL_DEFAULTS, Study
 
 _SITE = """

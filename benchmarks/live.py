@@ -17,14 +17,14 @@ import psutil
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import butter, resample_poly, sosfilt
 
-from client.alignment import causal_inputs, model_inputs
+from client.acquisition.stream import chunks_of, layout_of
 from client.eeg.recording import Recording
 from client.eeg.windows import cut_windows
-from client.live.causal import Predictor
-from client.live.stream import chunks_of, layout_of
-from client.live.windows import Windower
-from client.machine import reproducible
-from client.training import predict
+from client.inference.live.predictor import Predictor
+from client.inference.live.windows import Windower
+from client.learning.alignment import causal_inputs, model_inputs
+from client.learning.device import reproducible
+from client.learning.training import predict
 from models.file import SavedModel, load_model, save_model
 from models.registry import build_model
 from models.weights import get_weights

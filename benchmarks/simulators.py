@@ -20,7 +20,7 @@ from benchmarks.federation import prepared
 from benchmarks.plain import PlainCNN3D
 from sim.evaluation.experiment import Experiment
 from sim.evaluation.protocols import Fold
-from sim.evaluation.workers import run_tasks
+from sim.execution.workers import run_tasks
 
 Rows = dict[str, np.ndarray]
 

@@ -13,13 +13,13 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.plain import PlainCNN3D
 from benchmarks.timing import race
-from client.alignment import model_inputs
-from client.examples import Examples
-from client.privacy.training import train_privately
-from client.training import make_optimizer
+from client.learning.alignment import model_inputs
+from client.learning.dp.sgd import train_privately
+from client.learning.examples import Examples
+from client.learning.training import make_optimizer
 from models.registry import MODELS, build_model
+from study.defaults import resolve
 from study.privacy.stream import Stream
-from study.resolve import resolve
 from study.schema import Study
 
 # The 28 electrodes of the 3D CNN paper's data.

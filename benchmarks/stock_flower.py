@@ -13,8 +13,8 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives import serialization
 
-from client.membership.join import join
-from server.federation.home import create_federation
+from client.federation.join import join
+from server.enrolment.home import create_federation
 from study.network.address import free_port
 
 _PROJECT = """

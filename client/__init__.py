@@ -1,3 +1,3 @@
 """One site: its recordings, its training and its Flower ClientApp."""
 
-import study  # noqa: F401 (switches off telemetry before Flower is imported)
+import fedeeg  # noqa: F401 (it switches Flower's telemetry off, and forwards moved names)

@@ -2,6 +2,7 @@
 FROM python:3.11-slim
 
 COPY pyproject.toml constraints.txt README.md LICENSE /src/
+COPY fedeeg /src/fedeeg
 COPY models /src/models
 COPY study /src/study
 COPY client /src/client

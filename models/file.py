@@ -11,8 +11,8 @@ import torch
 from pydantic import BaseModel, ValidationError
 from torch import Tensor, nn
 
-from models.atomic import write_atomically
-from models.errors import InputError
+from fedeeg.atomic import write_atomically
+from fedeeg.errors import InputError
 from models.registry import build_model
 from models.spec import ModelSpec
 from models.weights import Weights, all_finite, live_weights, same_shapes, set_weights
@@ -32,7 +32,19 @@ class SavedModel:
     whitener: Tensor | None = None
 
     def build(self, *, opacus: bool = False) -> nn.Module:
-        """The trained network, ready to predict."""
+        """The trained network, ready to predict.
+
+        Parameters
+        ----------
+        opacus : bool
+            If True, it is built of layers for which Opacus can give each window's gradient.
+
+        Returns
+        -------
+        model : torch.nn.Module
+            A new network in evaluation mode. It maps what `model_inputs` gives, of shape
+            (n, n_chans, n_times) or (n, n_features), to logits of shape (n, n_classes).
+        """
         model = build_model(self.spec, opacus=opacus)
         set_weights(model, self.weights)
         model.preprocessing = self.preprocessing  # type: ignore[assignment]
@@ -59,6 +71,26 @@ def save_model(saved: SavedModel, path: Path | str) -> None:
 
 
 def load_model(path: Path | str) -> SavedModel:
+    """Read a saved model, and check its weights against the network that it names.
+
+    Parameters
+    ----------
+    path : str or Path
+        A safetensors file that fedeeg wrote, as a holdout run does.
+
+    Returns
+    -------
+    saved : SavedModel
+        Its `build()` gives the network. `spec` has the channels, the classes, `sfreq` in Hz and
+        `n_times` in samples, and `preprocessing` is the study's [signal] table. `whitener` is None
+        unless the model was personalised with alignment, and then of shape (n_chans, n_chans) or
+        (n_bands, n_chans, n_chans).
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, not saved by fedeeg, or in a newer format.
+    """
     if not Path(path).is_file():
         raise InputError(f"There is no model file at {path}. A holdout run writes one.")
     try:
@@ -91,6 +123,6 @@ def load_model(path: Path | str) -> SavedModel:
 
 
 def _fits(whitener: Tensor, spec: ModelSpec) -> bool:
-    """One matrix over the channels, or one for each band."""
+    """Whether it is finite float64, and (n_chans, n_chans) or (n_bands, n_chans, n_chans)."""
     square = whitener.ndim in (2, 3) and whitener.shape[-2:] == (spec.n_chans, spec.n_chans)
     return square and whitener.dtype == torch.float64 and bool(whitener.isfinite().all())

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from models.errors import InputError, abridge
+from fedeeg.errors import InputError, abridge
 
 GRID = 9  # the rows and columns of the 10-10 system, from Fpz to Oz and from T7 to T8
 _RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import nn
 
-from models.errors import InputError, suggest
+from fedeeg.errors import InputError, suggest
 from models.networks import attention_rnn, camnn, cnn3d, secnn_lstm, tangent
 from models.networks.baselines import convnets, plain
 from models.spec import ModelSpec

@@ -45,7 +45,7 @@ def flattened(weights: Weights) -> Tensor:
 
 
 def shaped_like(weights: Weights, flat: Tensor) -> Weights:
-    """The inverse of `flattened`."""
+    """The inverse of `flattened`: from (n_values,) to float32 tensors shaped like `weights`."""
     keys = sorted(weights)
     parts = flat.split([weights[key].numel() for key in keys])
     return {

@@ -1,3 +1,3 @@
 """The coordinator: rounds, strategies, reports and its Flower ServerApp."""
 
-import study  # noqa: F401 (switches off telemetry before Flower is imported)
+import fedeeg  # noqa: F401 (it switches Flower's telemetry off, and forwards moved names)

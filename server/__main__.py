@@ -1,4 +1,7 @@
-from server.cli import app
+from fedeeg.imports import ignore_working_folder
 
 if __name__ == "__main__":
+    ignore_working_folder()
+    from server.cli import app
+
     app(prog_name="python -m server")

@@ -6,7 +6,7 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Strategy
 
-from server.attendance import Attendance
+from server.client_manager import ClientManager
 from server.rounds import Round, run_rounds
 from server.strategies import aggregate, through
 from study.schema import Study
@@ -18,7 +18,7 @@ def server_app(
     fold: str,
     on_round: Callable[[Round], None],
     after: Round | None = None,
-    attendance: Callable[[Grid, Study], Attendance] = Attendance,
+    client_manager: Callable[[Grid, Study], ClientManager] = ClientManager,
     strategy: Strategy | None = None,
 ) -> ServerApp:
     """`on_round` receives each whole round. The last one holds the trained weights."""
@@ -28,7 +28,7 @@ def server_app(
     def main(grid: Grid, context: Context) -> None:
         combine = through(strategy, grid) if strategy else aggregate
         for finished in run_rounds(
-            attendance(grid, study), fold=fold, after=after, combine=combine
+            client_manager(grid, study), fold=fold, after=after, combine=combine
         ):
             on_round(finished)
 

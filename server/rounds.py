@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from models.weights import Weights, all_finite
-from server.attendance import Attendance, RoundError, TooFewError
+from server.client_manager import ClientManager, RoundError, TooFewError
+from server.secure_aggregation import secure_mean
 from server.strategies import Combine, aggregate
-from server.unmasking import secure_mean
 from study import messages
-from study.choice import choose
-from study.initial import initial_weights
+from study.global_model import initial_weights
+from study.model_selection import select_weights
 from study.schema import Study
 
 
@@ -28,7 +28,11 @@ class Round:
 
 
 def run_rounds(
-    sites: Attendance[Study], *, fold: str, after: Round | None = None, combine: Combine = aggregate
+    sites: ClientManager[Study],
+    *,
+    fold: str,
+    after: Round | None = None,
+    combine: Combine = aggregate,
 ) -> Iterator[Round]:
     study = sites.study
     last = after or Round(number=0, weights=initial_weights(study, fold))
@@ -43,7 +47,7 @@ def run_rounds(
 
 
 def _run_round(
-    sites: Attendance, order: messages.Order, memory: Weights, combine: Combine
+    sites: ClientManager, order: messages.Order, memory: Weights, combine: Combine
 ) -> Round:
     losses: dict[str, float | None] = {}
     summaries: list[messages.Update] = []
@@ -66,7 +70,7 @@ def _run_round(
     weights, remembered = combine(order, updates(), memory)
     scores = [update.validation for update in summaries if update.validation is not None]
     score = float(np.mean(scores)) if scores else None
-    weights, memory = choose(
+    weights, memory = select_weights(
         order.study.federation, order.round, order.weights, score, weights, memory
     )
     memory |= remembered

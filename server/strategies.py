@@ -1,14 +1,16 @@
 """Combining the sites' updates. All but the mean are Flower's strategies."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 
 import torch
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAdam, FedMedian, FedTrimmedAvg, Strategy
 
-from models.errors import InputError
-from models.registry import build_model
+from fedeeg.errors import InputError
+from models.registry import Architecture, architecture, build_model
+from models.spec import ModelSpec
 from models.weights import Weights, flattened, shaped_like
 from study.messages import Order, Update, share_of
 
@@ -100,5 +102,11 @@ def _nesterov(order: Order, mean: Weights, memory: Weights) -> tuple[Weights, We
 
 def _statistics(order: Order, mean: Weights) -> Weights:
     """Norm statistics are only averaged. Further steps could drive a variance below zero."""
-    buffers = dict(build_model(order.study.spec).named_buffers())
+    buffers = _buffers(architecture(order.study.model.name), order.study.spec)
     return {key: value for key, value in mean.items() if key in buffers}
+
+
+@lru_cache(4)
+def _buffers(_: Architecture, spec: ModelSpec) -> set[str]:
+    """Also by the architecture, since a notebook may give its name to one network after another."""
+    return set(dict(build_model(spec).named_buffers()))

@@ -1,3 +1,3 @@
 """Public data sets replayed as virtual sites, under evaluation protocols."""
 
-import study  # noqa: F401 (switches off telemetry before Flower is imported)
+import fedeeg  # noqa: F401 (it switches Flower's telemetry off, and forwards moved names)

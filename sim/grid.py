@@ -12,7 +12,7 @@ from flwr.serverapp import Grid, ServerApp
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-from client.machine import reproducible
+from client.learning.device import reproducible
 
 _RUN_ID = _TASK_ID = _COORDINATOR = 1
 

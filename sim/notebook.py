@@ -12,17 +12,17 @@ from flwr.serverapp.strategy import Strategy
 from torch import nn
 
 from client.eeg.windows import Windows, by_subject
-from models.errors import InputError
+from fedeeg.errors import InputError
 from models.registry import MODELS, Architecture
 from models.spec import ModelSpec
 from sim.datasets.base import Cohort, Dataset
 from sim.evaluation.protocols import make_folds
 from sim.evaluation.provenance import require_unseen
 from sim.evaluation.results import build_results
-from sim.evaluation.workers import run_task
+from sim.execution.workers import run_task
 from sim.run import prepare
 from sim.studies import load_study
-from study.resolve import merge, resolve
+from study.defaults import merge, resolve
 from study.schema import Arm
 
 _OWN = "own"
@@ -30,7 +30,24 @@ _OWN = "own"
 
 @dataclass(frozen=True)
 class Data:
-    """Windows that are filtered already, in µV. Each subject's are in order of time."""
+    """Your own windows for `evaluate`, filtered already. Each subject's are in order of time.
+
+    Parameters
+    ----------
+    signals : ndarray, shape (n, n_chans, n_times)
+        The windows in µV, all finite. They are not filtered, resampled or referenced again.
+    labels : sequence, shape (n,)
+        Each window's class. Labels are compared as strings, and by default the classes are sorted.
+    subjects : sequence, shape (n,)
+        Each window's subject, also compared as strings.
+    channels : sequence of str, shape (n_chans,)
+        The channels' names.
+    sfreq : float
+        The sampling rate in Hz.
+    starts : sequence of int, shape (n,), or None
+        Where each window starts in its subject's recording, in samples. If None, no two windows
+        are taken to overlap.
+    """
 
     signals: np.ndarray  # (windows, channels, samples)
     labels: Sequence[Any]
@@ -41,7 +58,25 @@ class Data:
 
     @classmethod
     def from_epochs(cls, epochs: Mapping[str, mne.BaseEpochs]) -> Self:
-        """Each subject's epochs, whose event names are the classes. Only EEG channels are used."""
+        """Gather each subject's MNE epochs. Only EEG channels are used.
+
+        Parameters
+        ----------
+        epochs : mapping of str to mne.BaseEpochs
+            Each subject's epochs, filtered already, whose event names are the classes. They are
+            left unchanged.
+
+        Returns
+        -------
+        data : Data
+            All the epochs, as `signals` of shape (n, n_chans, n_times) in µV. `starts` holds the
+            events' times in samples at the epochs' rate.
+
+        Raises
+        ------
+        InputError
+            Unless all subjects have the same channels, sampling rate and length of epoch.
+        """
         own = {subject: one.copy().load_data().pick("eeg") for subject, one in epochs.items()}
         forms = {(tuple(one.ch_names), one.info["sfreq"], len(one.times)) for one in own.values()}
         if len(forms) != 1:
@@ -75,17 +110,41 @@ def evaluate(
     device: str = "auto",
     **tables: Any,
 ) -> pd.DataFrame:
-    """A row for each test subject and arm. `attrs["results"]` is what results.json would hold.
+    """Simulate a study in this process, and score each test subject in each arm.
 
-    `data` may name a data set. The other keywords are the study file's tables and keys.
+    Parameters
+    ----------
+    data : Data or str
+        Your own windows, of shape (n, n_chans, n_times) in µV, or the name of a data set.
+    model : str, callable or None
+        A model's name, or a function from a `ModelSpec` to your own network. That maps inputs
+        (n, n_chans, n_times) to logits (n, n_classes), and its last layer is an `nn.Linear` named
+        `classifier`. If None, the study's default is used.
+    strategy : callable or None
+        Makes a Flower strategy for the federated arm. If None, the study's own is used.
+    device : {"auto", "cpu", "cuda"}
+        Where to train. "auto" takes a CUDA GPU if there is one.
+    **tables
+        The study file's tables and keys, such as `federation={"rounds": 5}`.
+
+    Returns
+    -------
+    frame : pandas.DataFrame
+        A row for each test subject and arm. The columns are `subject`, `arm`, `balanced_accuracy`
+        and `accuracy` (both from 0 to 1), `windows` (how many were tested), `site` and
+        `target_data`. `attrs["results"]` is what results.json would hold.
+
+    Raises
+    ------
+    InputError
+        If the arrays do not fit each other or are not finite, if a key is unknown or wrong, or if
+        your network has no such `classifier`.
     """
     named = {} if model is None else {"model": {"name": model if isinstance(model, str) else _OWN}}
     with _registered(model if callable(model) else None):
         if isinstance(data, str):
-            study, dataset = (
-                load_study(None, merge(tables, named, {"simulation": {"dataset": data}})),
-                None,
-            )
+            study = load_study(None, merge(tables, named, {"simulation": {"dataset": data}}))
+            dataset = None
         else:
             defaults = _defaults(data)
             study = resolve(
@@ -138,7 +197,8 @@ def _defaults(data: Data) -> dict[str, Any]:
         "step": seconds,
     }
     classes = sorted({str(label) for label in data.labels})
-    return {"classes": classes, "signal": signal | {"band": "none", "reference": "none"}}
+    signal |= {"band": "none", "reference": "none"}
+    return {"classes": classes, "signal": signal, "simulation": {"arms": list(get_args(Arm))}}
 
 
 def _windows(

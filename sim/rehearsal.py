@@ -11,22 +11,22 @@ from pathlib import Path
 
 import numpy as np
 
-from client.adaptation.site import Keeper
 from client.eeg.windows import Windows
-from client.membership.approvals import Approvals
-from client.membership.home import Home
-from client.membership.join import join
-from client.membership.peers import trust
-from client.node.holdings import Recordings, keeper_of
-from client.node.service import serve
-from server.attendance import RoundError
-from server.federation.home import Federation, create_federation
+from client.federation.join import join
+from client.federation.local_data import Recordings, keeper_of
+from client.federation.membership.approvals import Approvals
+from client.federation.membership.home import Home
+from client.federation.membership.peers import trust
+from client.federation.node.service import serve
+from client.learning.personal_weights import Keeper
+from fedeeg.processes import child
+from server.client_manager import RoundError
+from server.enrolment.home import Federation, create_federation
 from server.rounds import Round
 from server.service.coordinator import coordinator
-from server.service.lead import lead
-from server.service.patience import Rules
+from server.service.quorum import QuorumRules
+from server.service.studies import coordinate_study
 from study.network.address import free_port
-from study.network.children import child
 from study.schema import Study
 
 # The simulation has chosen the test subjects already, and its sites may be tiny.
@@ -70,8 +70,8 @@ def rehearse(
                 log = (homes[name].folder / "log").read_text(errors="replace")
                 raise RoundError(f"In the rehearsal, {name} {reason}. Its log ends:\n{log[-800:]}")
 
-        rules = Rules(deadline=_DEADLINE, quorum=len(sites), check=check)
-        lead(running, study, rules, fold=fold, on_round=on_round)
+        rules = QuorumRules(deadline=_DEADLINE, quorum=len(sites), check=check)
+        coordinate_study(running, study, rules, fold=fold, on_round=on_round)
 
 
 def _enrol(federation: Federation, folder: Path, name: str, study: Study, windows: Windows) -> Home:
@@ -90,4 +90,4 @@ def _run_site() -> None:
             return Windows(**arrays)
 
     home = Home(Path(sys.argv[1]))
-    serve(home, Recordings(windows), device=sys.argv[2], threads=1)
+    serve(home, Recordings(windows), device=sys.argv[2], threads=1, say=print)

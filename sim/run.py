@@ -3,42 +3,37 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 from rich.console import Console
 
-from client.alignment import cohort_inputs
 from client.eeg.windows import Windows
-from client.examples import Examples
-from client.machine import choose_device, reproducible
-from client.privacy.selection import training_examples
-from models.errors import InputError
+from client.learning.alignment import cohort_inputs
+from client.learning.device import choose_device, reproducible
+from client.learning.dp.examples import training_examples
+from client.learning.examples import Examples
+from fedeeg.aliases import Json
+from fedeeg.errors import InputError
 from models.registry import build_model
 from sim.datasets.base import Dataset, Sites, home_sites
 from sim.datasets.emulation import rerecorded
 from sim.datasets.registry import dataset_named
-from sim.evaluation.arms import workload
-from sim.evaluation.cluster import run_on_cluster
-from sim.evaluation.experiment import Experiment, Outcome
+from sim.evaluation.experiment import Experiment
 from sim.evaluation.protocols import Fold, make_folds
 from sim.evaluation.provenance import require_unseen, trained_model
 from sim.evaluation.results import build_results
-from sim.evaluation.scores import Json
 from sim.evaluation.sites import assign_sites
-from sim.evaluation.store import FoldStore
-from sim.evaluation.workers import run_tasks
-from sim.output import check_folder, write_folder
-from sim.progress import Progress
+from sim.execution.folds import run_folds
+from sim.report.folder import check_folder, write_folder
 from study.privacy.masking import MAX_GROUP
-from study.schema import Arm, Study
+from study.schema import Study
 
 _MAX_REAL_SITES = 32
 
 
 def run_study(
     study: Study,
-    out: Path,
+    out: str | Path,
     *,
     device: str = "auto",
     jobs: int | None = None,
@@ -46,8 +41,37 @@ def run_study(
     cluster: str | None = None,
     console: Console | None = None,
 ) -> Json:
-    """Returns what it wrote to results.json. The input is checked before anything is written."""
-    console = console or Console(quiet=True)
+    """Simulate a study and write its results. The input is checked before anything is written.
+
+    Parameters
+    ----------
+    study : Study
+        As `load_study` gives it.
+    out : str or Path
+        The folder for the results and the report. A holdout run with a federated arm also saves
+        its model there. Earlier results that differ are moved aside.
+    device : {"auto", "cpu", "cuda"}
+        Where to train. "auto" takes a CUDA GPU if there is one.
+    jobs : int or None
+        How many processes train at once. If None, it follows the number of cores or GPUs.
+    runtime : {"inprocess", "deployed"}
+        "deployed" runs the federated arm with real processes and TLS, on loopback.
+    cluster : str or None
+        The address of a Dask scheduler to run the folds. Leave out `jobs` and `runtime` with it.
+    console : rich.console.Console or None
+        Where progress is shown. If None, nothing is.
+
+    Returns
+    -------
+    results : dict
+        What it wrote to results.json. Accuracies are from 0 to 1.
+
+    Raises
+    ------
+    InputError
+        If the study, its data and these options do not fit each other, or if `out` is a file.
+    """
+    console, out = console or Console(quiet=True), Path(out)
     check_folder(out, study)
     if cluster and (runtime != "inprocess" or jobs):
         raise InputError("--cluster decides where folds run. Leave out --jobs and --runtime.")
@@ -134,6 +158,7 @@ def prepare(
 def _private_examples(
     study: Study, windows: Windows, inputs: np.ndarray
 ) -> tuple[np.ndarray, Examples]:
+    """Row indices (n_trained,) and their examples. `inputs` (n, ...) has a row for each window."""
     if study.privacy and study.privacy.unit == "subject":
         return np.arange(len(windows)), Examples(inputs, windows.labels, windows.subjects)
     rows, examples = training_examples(study, windows)
@@ -163,45 +188,3 @@ def _announce(experiment: Experiment, dataset: Dataset, sites: Sites, folds: Seq
         f"{dataset.unit.capitalize()}s: {len(experiment.homes)}, sites: {len(sites)}, "
         f"windows: {len(experiment.windows):,}, {simulation.protocol} folds: {len(folds)}."
     )
-
-
-def run_folds(
-    experiment: Experiment,
-    folds: Sequence[Fold],
-    out: Path,
-    *,
-    jobs: int | None,
-    cluster: str | None = None,
-    console: Console,
-) -> dict[Arm, list[Outcome]]:
-    arms: list[Arm] = [arm for arm in get_args(Arm) if arm in experiment.simulation.arms]
-    store = FoldStore(out / "folds", experiment)
-    store.folder.mkdir(parents=True, exist_ok=True)
-    tasks = [(fold, arm) for fold in folds for arm in arms]
-    done = {(fold.name, arm): kept for fold, arm in tasks if (kept := store.load(fold, arm))}
-    if done:
-        console.print(f"Reusing {len(done)} of {len(tasks)} fold results from {store.folder}.")
-    todo = [(fold, arm) for fold, arm in tasks if (fold.name, arm) not in done]
-    labels = [f"{fold.name} {arm}" for fold, arm in todo]
-    if todo:
-        with Progress(console, labels, [workload(experiment, *t) for t in todo]) as progress:
-            light = _without_unused_signals(experiment)
-            finished = (
-                run_on_cluster(light, todo, address=cluster, console=console)
-                if cluster
-                else run_tasks(light, todo, jobs=jobs, board=progress.board)
-            )
-            for index, outcome in finished:
-                fold, arm = todo[index]
-                store.save(fold, arm, outcome)
-                done[fold.name, arm] = outcome
-                progress.finish(index)
-    return {arm: [done[fold.name, arm] for fold in folds] for arm in arms}
-
-
-def _without_unused_signals(experiment: Experiment) -> Experiment:
-    """Most protocols read only the aligned inputs, so workers need not be sent the raw windows."""
-    within = experiment.simulation.protocol in ("adaptive", "intra")
-    if within or experiment.study.adaptation.is_unlabelled or experiment.runtime == "deployed":
-        return experiment
-    return replace(experiment, windows=replace(experiment.windows, signals=np.empty(0)))

@@ -1,16 +1,18 @@
 """A simulation's study, from its file and its flags."""
 
 import copy
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from models.errors import InputError
+from fedeeg.errors import InputError, in_file
 from sim.datasets.registry import DATASETS, dataset_named
-from sim.recipes import recipe_for
-from study.file import Tables, read_tables
-from study.resolve import merge, resolve
+from sim.recipes import read_recipe
+from study.defaults import merge, resolve, validate_study
+from study.file import absolute, read_tables
 from study.schema import Study
-from study.validation import check_keys, validate
+from study.validation import Tables, check_keys
 
 DEMONSTRATION: Tables = {
     "model": {"name": "camnn"},
@@ -32,19 +34,56 @@ _DEPENDENTS = {
 }
 
 
-def load_study(path: Path | None, flags: Tables, *, tuned: bool = True) -> Study:
-    """`flags` has the file's shape, and wins over it. A `privacy` of None removes that table.
+# The table and key of the study that each option sets.
+_KEYS = {
+    "model": ("model", "name"),
+    "start_from": ("model", "start_from"),
+    "privacy_unit": ("privacy", "unit"),
+    **{key: ("privacy", key) for key in ("epsilon", "delta")},
+    **{key: ("federation", key) for key in ("rounds", "secure_aggregation")},
+    **{
+        key: ("simulation", key)
+        for key in ("dataset", "data", "protocol", "folds", "test_subjects", "arms", "sites")
+    },
+}
 
-    Unless `tuned`, the model keeps its plain defaults where the data set has a recipe for it.
+
+def flags_of(options: Mapping[str, Any]) -> Tables:
+    """The tables that a command's options set. Those that are None were not given."""
+    flags: Tables = {} if options.get("seed") is None else {"seed": options["seed"]}
+    for name, (table, key) in _KEYS.items():
+        if (value := options.get(name)) is not None:
+            is_path = name in ("data", "start_from")
+            flags.setdefault(table, {})[key] = absolute(value) if is_path else value
+    return flags
+
+
+def load_study(
+    path: str | Path | None = None, flags: Tables | None = None, *, tuned: bool = True
+) -> Study:
+    """A simulation's study, with every default filled in.
+
+    Parameters
+    ----------
+    path : str, Path or None
+        A study file.
+    flags : dict or None
+        Tables in the file's shape, which win over it. A `privacy` of None removes that table.
+    tuned : bool
+        If False, the model keeps its plain defaults where the data set has a recipe for it.
+
+    Raises
+    ------
+    InputError
+        If a key is unknown or wrong, or if no data set is named.
     """
-    tables = read_tables(path) if path else {}
-    try:
-        check_keys(tables)
+    file, flags = Path(path) if path else None, flags or {}
+    tables = read_tables(file) if file else {}
+    with in_file(file):
+        check_keys(Study, tables)
         merged = merge(_without_outdated(tables, flags), flags)
         stated = {name: value for name, value in merged.items() if value is not None}
         return _resolve(stated, tuned=tuned)
-    except InputError as error:
-        raise InputError(f"In {path}: {error}" if path else str(error)) from error
 
 
 def _without_outdated(tables: Tables, flags: Tables) -> Tables:
@@ -78,7 +117,10 @@ def _without_defaults(tables: Tables) -> Tables:
     """A study that a run wrote spells out the defaults of its own model and data set."""
     kept = copy.deepcopy(tables)
     with suppress(InputError):
-        if validate(tables).model_dump(exclude_none=True) == tables and "simulation" in tables:
+        if (
+            validate_study(tables).model_dump(exclude_none=True) == tables
+            and "simulation" in tables
+        ):
             chosen = merge(*({table: {key: tables[table][key]}} for table, key in _DEPENDENTS))
             if privacy := tables.get("privacy"):
                 chosen["privacy"] = {key: privacy[key] for key in ("unit", "epsilon")}
@@ -100,15 +142,9 @@ def _resolve(tables: Tables, *, tuned: bool = True) -> Study:
         raise InputError(
             f"Name a data set with --dataset or simulation.dataset: {', '.join(DATASETS)}."
         )
-    defaults = dataset_named(str(simulation["dataset"])).defaults(tables)
-    if tuned:
-        defaults = merge(defaults, recipe_for(tables))
-    if simulation.get("protocol") == "intra":  # one subject's arms would all be the same
-        defaults = merge(defaults, {"simulation": {"arms": ["federated"]}})
-    masked = tables.get("federation", {}).get("secure_aggregation")
-    if masked and merge(defaults, tables)["simulation"].get("sites") == 2:
-        defaults = merge(defaults, {"federation": {"min_group": 2}})
-    return resolve(tables, data_defaults=defaults)
+    name = str(simulation["dataset"])
+    recipe = read_recipe(name, tables.get("model", {}).get("name")) if tuned else {}
+    return resolve(tables, data_defaults=dataset_named(name).defaults(tables), recipe=recipe)
 
 
 def default_folder(study: Study, kind: str | None = None) -> Path:

@@ -12,8 +12,8 @@ from typing import Any
 
 from filelock import FileLock
 
-from models.atomic import write_atomically
-from models.errors import InputError
+from fedeeg.atomic import write_atomically
+from fedeeg.errors import InputError
 
 FORMAT = 1
 Entry = dict[str, Any]

@@ -4,15 +4,13 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
-from models.errors import InputError
+from fedeeg.errors import InputError
+from fedeeg.text import decode
 from study.schema import FORMAT, Table
-from study.text import decode
-
-Tables = dict[str, Any]
+from study.validation import Tables
 
 _MAX_BYTES = 2**20
 _PATH_KEYS = (("simulation", "data"), ("model", "start_from"))
@@ -67,3 +65,7 @@ def _on_one_line(array: re.Match[str]) -> str:
     """tomli_w gives each item a line, which buries a study under its channel names."""
     items = [line.strip(" ").removesuffix(",") for line in array[1].split("\n")[:-1]]
     return f"= [{', '.join(items)}]"
+
+
+def flat_toml(table: Table) -> bytes:
+    return tomli_w.dumps(table.model_dump(exclude_none=True), multiline_strings=True).encode()

@@ -24,9 +24,9 @@ import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from pydantic import Field
 
-from models.errors import InputError
+from fedeeg.errors import InputError
 from models.weights import Weights, all_finite, same_shapes
-from study.query.schema import Proposal, Query
+from study.query_schema import Proposal, Query
 from study.schema import Study, Table
 
 QUERY, TRAIN, EVALUATE = "query", "train", "evaluate"

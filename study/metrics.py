@@ -30,6 +30,9 @@ def subject_scores(counts: np.ndarray) -> np.ndarray:
     When everyone has every class, these are the subjects' own balanced accuracies. When some
     lack a class, as patients and controls do, each class still counts equally: recall is averaged
     over the subjects who have the class, and a subject's value is their influence on the result.
+
+    From confusion counts (n_subjects, n_classes, n_classes), with the true class before the
+    predicted one, to (n_subjects,).
     """
     totals = counts.sum(axis=2)
     recalls = counts.diagonal(axis1=1, axis2=2) / np.where(totals > 0, totals, np.nan)
@@ -42,16 +45,20 @@ def subject_scores(counts: np.ndarray) -> np.ndarray:
 
 
 def has_spread(counts: np.ndarray) -> bool:
-    """An interval needs two subjects of each class that was tested."""
+    """An interval needs two subjects of each class that was tested.
+
+    `counts` holds confusion counts (n_subjects, n_classes, n_classes).
+    """
     return not (counts.any(axis=2).sum(axis=0) == 1).any()
 
 
 def balanced_accuracy(counts: np.ndarray) -> float:
+    """From confusion counts (n_subjects, n_classes, n_classes) to a score from 0 to 1."""
     return float(subject_scores(counts).mean())
 
 
 def estimate(values: np.ndarray, *, bounds: tuple[float, float] = (0, 1)) -> Estimate:
-    """The mean with Student's t interval."""
+    """The mean of `values` (n_subjects,), with Student's 95% t interval cut to `bounds`."""
     mean = float(values.mean())
     if len(values) < 2:
         return Estimate(mean, None)
@@ -60,7 +67,10 @@ def estimate(values: np.ndarray, *, bounds: tuple[float, float] = (0, 1)) -> Est
 
 
 def paired_p_value(differences: np.ndarray) -> float | None:
-    """Two-sided paired t-test. None where it is undefined: one subject, or one same gain in all."""
+    """Two-sided paired t-test. None where it is undefined: one subject, or one same gain in all.
+
+    `differences` is (n_subjects,).
+    """
     if len(differences) < 2:
         return None
     if differences.std() < 1e-12:
@@ -82,6 +92,8 @@ def window_metrics(labels: np.ndarray, probabilities: np.ndarray) -> dict[str, f
     """Over all windows together. Of two classes the second is the positive one; more are averaged.
 
     A class that the labels lack is left out. A class that is never predicted has precision 0.
+
+    `labels` holds class indices (n,), and `probabilities` is (n, n_classes).
     """
     n_classes = probabilities.shape[1]
     predicted = probabilities.argmax(axis=1)

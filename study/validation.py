@@ -1,69 +1,114 @@
-"""Turning a study's tables into a `Study`, or into a message that names each wrong key."""
+"""Turning a file's tables into its schema, or into a message that names each wrong key."""
 
 import difflib
 from collections import defaultdict
-from typing import get_args
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from models.errors import InputError, suggest
-from study.file import Tables
-from study.schema import Study, Table
+from fedeeg.errors import InputError, suggest
+from study.schema import Table
 
-_TABLES = {
-    name: kind
-    for name, field in Study.model_fields.items()
-    for kind in (field.annotation, *get_args(field.annotation))
-    if isinstance(kind, type) and issubclass(kind, Table)
-}
+T = TypeVar("T", bound=Table)
+Tables = dict[str, Any]
 
 
-def check_keys(tables: Tables) -> None:
-    """Runs before defaults are filled in, so that a misspelt key is named and not its effects."""
-    problems = []
-    for name, value in tables.items():
-        if name not in Study.model_fields:
-            problems.append(_unknown(name, prefix="", table=Study))
-        elif name in _TABLES and not isinstance(value, dict):
-            keys = ", ".join(_TABLES[name].model_fields)
-            problems.append(f"{name} must be a table: write [{name}] above its keys ({keys}).")
-        elif name in _TABLES:
-            unknown = [key for key in value if key not in _TABLES[name].model_fields]
-            problems += [_unknown(key, prefix=f"{name}.", table=_TABLES[name]) for key in unknown]
-    if problems:
-        raise InputError("\n".join(problems))
-
-
-def _unknown(key: str, *, prefix: str, table: type[Table]) -> str:
-    homes = [f"under [{name}]" for name, other in _TABLES.items() if key in other.model_fields]
-    if key in Study.model_fields:
-        homes = ["at the top of the file, above every table"]
-    if homes and not difflib.get_close_matches(key, table.model_fields, cutoff=0.8):
-        return f"Unknown key {prefix}{key}. It belongs {' or '.join(homes)}."
-    return f"Unknown key {prefix}{key}. {suggest(key, table.model_fields)}"
-
-
-def validate(tables: Tables) -> Study:
-    check_keys(tables)
+def validate(
+    schema: type[T], tables: Tables, *, what: str, hints: Mapping[tuple[str, str], str] = {}
+) -> T:
+    """`what` names the kind of file. `hints` add a sentence, by key and pydantic's error type."""
     try:
-        return Study.model_validate(tables)
+        return schema.model_validate(tables)
     except ValidationError as error:
-        by_key = defaultdict(list)
-        for detail in error.errors():
-            place = detail["loc"]
-            by_key[place[:2] if place and place[0] in _TABLES else place[:1]].append(detail)
-        problems = [_explain(".".join(map(str, key)), found) for key, found in by_key.items()]
-        raise InputError("\n".join(problems)) from error
+        raise InputError(_explain(schema, error.errors(), what, hints)) from error
 
 
-def _explain(key: str, details: list[ErrorDetails]) -> str:
-    first = details[0]
-    if first["type"] == "value_error":
-        return f"The study is inconsistent: {first['ctx']['error']}."
-    if first["type"] == "missing":
-        return f"The study needs {key}." + " Its option is --epsilon." * (key == "privacy.epsilon")
+def check_keys(schema: type[Table], tables: Tables) -> None:
+    """For tables that still lack their defaults, so that a misspelt key is named by itself."""
+    try:
+        schema.model_validate(tables)
+    except ValidationError as error:
+        if wrong := [d for d in error.errors() if d["type"] in ("extra_forbidden", "model_type")]:
+            raise InputError(_explain(schema, wrong, "file", {})) from error
+
+
+def _keys(table: type[Table]) -> dict[str, Any]:
+    return {field.alias or name: field.annotation for name, field in table.model_fields.items()}
+
+
+def _table_in(annotation: Any) -> type[Table] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        return annotation
+    return next(filter(None, map(_table_in, get_args(annotation))), None)
+
+
+def _locate(schema: type[Table], place: tuple[int | str, ...]) -> tuple[str, type[Table]]:
+    """The key as its file's author would name it, and the innermost table on the way to it."""
+    key, table, parts = "", schema, list(place)
+    while parts:
+        key += str(name := parts.pop(0))
+        if not (inner := _table_in(annotation := _keys(table).get(str(name)))):
+            break  # what follows is a place in a list, or the name of one type of several
+        table = inner
+        if parts and get_origin(annotation) is list:
+            key += f" no. {int(parts.pop(0)) + 1}, "
+        else:
+            key += f".{parts.pop(0)}." if parts and get_origin(annotation) is dict else "."
+    return key.rstrip("., "), table
+
+
+def _explain(
+    schema: type[Table],
+    details: Collection[ErrorDetails],
+    what: str,
+    hints: Mapping[tuple[str, str], str],
+) -> str:
+    by_key = defaultdict(list)
+    # A misspelt key comes first, since it may be why another is missing.
+    for detail in sorted(details, key=lambda detail: detail["type"] != "extra_forbidden"):
+        by_key[_locate(schema, detail["loc"])].append(detail)
+    lines = []
+    for (key, table), found in by_key.items():
+        name, kind = key.rpartition(" ")[2].rpartition(".")[2], found[0]["type"]
+        if kind == "extra_forbidden":
+            line = f"Unknown key {key}. {_advice(str(found[0]['loc'][-1]), table, schema)}"
+        elif kind == "model_type":
+            line = (
+                f"{key} must be a table: write [{key}] above its keys ({', '.join(_keys(table))})."
+            )
+        elif kind == "missing":
+            line = f"The {what} needs {key}."
+        elif kind == "value_error":
+            of_table = not key or _table_in(_keys(schema).get(key))
+            reason = str(found[0]["ctx"]["error"]).rstrip(".")
+            line = f"{f'The {what} is inconsistent' if of_table else key}: {reason}."
+        else:
+            line = _wrong_value(key, found)
+        lines.append(f"{line} {hints.get((name, kind), '')}".strip())
+    return "\n".join(lines)
+
+
+def _advice(name: str, table: type[Table], schema: type[Table]) -> str:
+    homes = [
+        f"under [{key}]"
+        for key, annotation in _keys(schema).items()
+        if get_origin(annotation) not in (list, dict)
+        and (other := _table_in(annotation))
+        and name in _keys(other)
+    ]
+    if name in _keys(schema):
+        homes = ["at the top of the file, above every table"]
+    if homes and not difflib.get_close_matches(name, _keys(table), cutoff=0.8):
+        return f"It belongs {' or '.join(homes)}."
+    return suggest(name, _keys(table))
+
+
+def _wrong_value(key: str, details: list[ErrorDetails]) -> str:
     # A key of several types fails once per type. The type that came closest says the most.
     closest = [d for d in details if not d["type"].endswith("_type")] or details
+    if closest[0]["type"] == "string_pattern_mismatch":  # our only pattern asks for visible text
+        return f"{key}: it is empty."
     reasons = dict.fromkeys(d["msg"].replace("Input should", "it should") for d in closest)
     return f"{key} cannot be {closest[0]['input']!r:.80}: {', or '.join(reasons)}."

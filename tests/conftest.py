@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from sim.studies import load_study
-from study.resolve import merge
+from study.defaults import merge
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None

@@ -17,13 +17,13 @@ from typer.testing import CliRunner
 
 import client.cli
 import server.cli
-from client.membership.home import Home
-from server.federation.home import open_federation
-from server.service.status import read_status
+from client.federation.membership.home import Home
+from server.enrolment.home import open_federation
+from server.monitor.status import read_status
+from study.defaults import merge, read_study
 from study.network.address import free_port
 from study.network.identity import fingerprint
-from study.query.schema import read_query
-from study.resolve import merge, read_study
+from study.query_schema import read_query
 
 ROOT = Path(__file__).parents[1]
 SITE_TOML = """name = {name!r}

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
-from client.membership.policy import DRAFT, Policy
-from client.site.file import read_site_file
+from client.dataset.site_file import read_site_file
+from client.federation.membership.policy import DRAFT, Policy
 from sim.studies import load_study
 from study.schema import Privacy
 
@@ -59,3 +59,9 @@ def test_every_key_of_privacy_and_policy_is_documented():
 def test_the_example_site_file_loads(tmp_path):
     (tmp_path / "site.toml").write_text(example("sites.md", "toml"))
     assert len(read_site_file(tmp_path / "site.toml").recordings) == 3
+
+
+def test_the_paths_in_the_map_exist():
+    page = (DOCS / "development.md").read_text("utf-8")
+    paths = re.findall(r"`((?:fedeeg|models|study|client|server|sim|tests)/[\w/.]+)`", page)
+    assert len(paths) > 20 and [p for p in paths if not (DOCS.parent / p).exists()] == []

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ("models", "study", "client", "server", "sim")
+PACKAGES = ("fedeeg", "models", "study", "client", "server", "sim")
 
 
 def files(root):
@@ -26,8 +26,12 @@ def test_a_wheel_is_whole_and_runs_the_demonstration_outside_the_checkout(tmp_pa
     )
     assert files(installed) == files(ROOT)
 
+    (tmp_path / "models.py").write_text("raise SystemExit('a file of the user ran')")
     environment = os.environ | {"PYTHONPATH": str(installed)}
-    command = [installed / "bin" / "fedeeg-sim"]
+    command = [sys.executable, "-m", "sim"]
+    assert "predict" in subprocess.check_output(
+        [installed / "bin" / "fedeeg-site", "--help"], cwd=tmp_path, env=environment, text=True
+    )
     assert "synthetic" in subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     results = json.loads((tmp_path / "runs/demo/results.json").read_text())
     assert (results["model"], results["synthetic"]) == ("camnn", True)

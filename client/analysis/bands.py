@@ -5,7 +5,8 @@ from functools import cache
 import numpy as np
 from scipy import signal
 
-from study.query.spectrum import BANDS
+from client.eeg.filters import mirrored_filter
+from study.spectrum import BANDS
 
 # Each filter runs forward and back, which doubles both: half the power passes at a band's edge.
 _EDGE_DB, _STOP_DB = 1.5, 30
@@ -28,13 +29,8 @@ def band_power(signals: np.ndarray, sfreq: float) -> np.ndarray:
     be filtered at 0.5 Hz.
     """
     level = signal.detrend(signals)  # this filter's stop band would let some of an offset through
-    bands = [zero_phase(_filter(*edges, sfreq), level, sfreq) for edges in BANDS.values()]
+    bands = [mirrored_filter(_filter(*edges, sfreq), level, sfreq) for edges in BANDS.values()]
     return np.square(np.stack(bands, axis=-2))
-
-
-def zero_phase(sos: np.ndarray, signals: np.ndarray, sfreq: float) -> np.ndarray:
-    padding = min(signals.shape[-1] - 1, round(4 * sfreq))
-    return signal.sosfiltfilt(sos, signals, padtype="even", padlen=padding)
 
 
 def spectrogram(signals: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,18 +4,18 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 
 import mne
 import numpy as np
 from scipy import signal
 
-from client.analysis.bands import LOWEST_RATE, band_power, zero_phase
+from client.analysis.bands import LOWEST_RATE, band_power
 from client.analysis.trials import Trial
 from client.eeg.channels import electrode
-from client.eeg.marks import marks_of
-from client.eeg.survey import Survey, merged, survey
-from models.errors import InputError, abridge
+from client.eeg.filters import band_pass, rate_ratio, resample
+from client.eeg.quality import Survey, merged, survey
+from client.eeg.window_plan import faults_in
+from fedeeg.errors import InputError, abridge
 
 BAND = (0.5, 45.0)
 _MARGIN, _BATCH = 16, 300  # seconds: for the filters to settle, and read at once
@@ -76,17 +76,16 @@ def cut_epochs(
     names = require_signal(recording, found, channels)
     trials = sorted(recording.trials, key=lambda trial: trial.onset)
     onsets, offsets = np.array([t.onset for t in trials]), np.rint(times * sfreq).astype(int)
-    ratio = Fraction(sfreq / rate).limit_denominator(2000)
-    sos = signal.butter(4, band, "bandpass", fs=sfreq, output="sos")
+    ratio = rate_ratio(rate, sfreq, longest=2000)
     kept: list[Trial] = []
     signals, power = [np.empty((0, len(names), len(times)))], [np.empty((0, 5, len(times)))]
     dropped = Counter({"at an edge, gap or fault": len(trials)})
     for first, last, rows in _batches(raw, found, names, onsets + start, onsets + end):
         data = signal.detrend(raw.get_data([raw.ch_names.index(n) for n in names], first, last))
-        data = 1e6 * signal.resample_poly(data, ratio.numerator, ratio.denominator, axis=1)
+        data = 1e6 * resample(data, ratio, padtype="constant")
         at = np.rint((onsets[rows] * rate - first) * float(ratio)).astype(int)[:, None] + offsets
         at = at.clip(0, data.shape[1] - 1)  # rounding can pass an edge by one sample
-        cut = zero_phase(sos, data, sfreq)[:, at].swapaxes(0, 1)
+        cut = band_pass(data, sfreq, *band, padding="even")[:, at].swapaxes(0, 1)
         calm = np.ptp(cut, axis=2).max(axis=1) <= reject_uv
         dropped["at an edge, gap or fault"] -= len(rows)
         dropped[f"over {reject_uv:g} µV"] += int((~calm).sum())
@@ -105,13 +104,15 @@ def cut_epochs(
 def _batches(
     raw: mne.io.BaseRaw, found: Survey, names: list[str], starts: np.ndarray, ends: np.ndarray
 ) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Sound stretches of samples, each with the epochs that lie in it."""
+    """Sound stretches of samples, each with the epochs that lie in it.
+
+    `starts` and `ends` are (n,) in seconds. The epochs are given as indices into them.
+    """
     if set(names) & set(found.dead):
         return
     rate = raw.info["sfreq"]
-    breaks = np.array([[m.start, m.start] for m in marks_of(raw) if m.is_break], dtype=np.int64)
-    faults = [fault.stretches for fault in found.faults if fault.channel in ("", *names)]
-    edges = [0, *merged(np.vstack([breaks.reshape(-1, 2), *faults])).ravel(), raw.n_times]
+    faults = np.vstack([fault.stretches for fault in faults_in(raw, found, names)])
+    edges = [0, *merged(faults).ravel(), raw.n_times]
     for low, high in zip(edges[::2], edges[1::2], strict=True):
         inside = np.flatnonzero((starts * rate > low - 0.5) & (ends * rate < high + 0.5))
         batch = starts[inside] // _BATCH

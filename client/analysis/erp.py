@@ -26,7 +26,10 @@ def evoked(signals: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def grand_average(erps: Sequence[np.ndarray], times: np.ndarray) -> GrandAverage:
-    """Each person counts once, however many trials they have."""
+    """Each person counts once, however many trials they have.
+
+    Each of `erps` is (n_chans, n_times) in µV. `times` is (n_times,), in seconds from the onset.
+    """
     stack, n = np.array(erps), len(erps)
     error = stack.std(axis=0, ddof=min(n - 1, 1)) / np.sqrt(n)
     return GrandAverage(times=times, mean=stack.mean(axis=0), error=error, people=n)

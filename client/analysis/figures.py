@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from client.analysis.bands import spectrogram
 from client.analysis.epochs import CuedRecording, cut_epochs
-from study.query.plots import COLOURS, WIDTH
-from study.query.spectrum import FEATURES
+from fedeeg.pages.plots import COLOURS, new_figure
+from study.spectrum import FEATURES
 
 _START, _END, _SFREQ = -0.75, 2.0, 128
 
@@ -42,7 +42,7 @@ def spectrogram_figure(people: Sequence[Spectrogram]) -> Figure | None:
     frequencies, times = people[0].frequencies, people[0].times
     decibels = 10 * np.log10([person.density for person in people]).mean(axis=0)
     change = decibels - decibels[:, times <= -0.25].mean(axis=1, keepdims=True)
-    figure, reach = Figure((WIDTH, 3.2), layout="constrained"), abs(change).max()
+    figure, reach = new_figure(3.2), abs(change).max()
     left, right = figure.subplots(1, 2, sharey=True)
     for axes, values, title, unit, colours in (
         (left, decibels, "Power", "dB re 1 µV²/Hz", {}),
@@ -65,7 +65,8 @@ def spectrogram_figure(people: Sequence[Spectrogram]) -> Figure | None:
 def scatter_figure(
     columns: Mapping[str, np.ndarray], target: np.ndarray, label: str = "Reaction time (s)"
 ) -> Figure:
-    figure = Figure((WIDTH, 3.2), layout="constrained")
+    """A panel for each feature (n_subjects,), against `target` (n_subjects,) in `label`'s unit."""
+    figure = new_figure(3.2)
     grid = figure.subplots(1, len(columns), sharey=True, squeeze=False)[0]
     for axes, (name, values) in zip(grid, columns.items(), strict=True):
         axes.plot(values, target, "o", color=COLOURS[0], alpha=0.8)

@@ -10,9 +10,9 @@ import numpy as np
 from client.analysis.epochs import CuedRecording, Epochs, cut_epochs
 from client.analysis.erp import ERP_BAND, evoked
 from client.analysis.trials import exclusions
-from study.query.schema import Analysis, Query
-from study.query.spectrum import MEASURES, RT, features
 from study.query.sums import row_of, shape_of
+from study.query_schema import Analysis, Query
+from study.spectrum import MEASURES, RT, features
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +52,10 @@ def within(epochs: Epochs, start: float, end: float) -> np.ndarray:
 
 
 def mean_measures(rows: np.ndarray) -> dict[str, float]:
-    """Features are averaged over trials as the paper does, and not taken from the mean powers."""
+    """Features are averaged over trials as the paper does, and not taken from the mean powers.
+
+    `rows` is (n_trials, n_measures), in the order of `MEASURES`. What is not finite is left out.
+    """
     known = np.isfinite(rows)
     means = rows.sum(axis=0, where=known) / np.where(known.any(axis=0), known.sum(axis=0), np.nan)
     return dict(zip(MEASURES, means.tolist(), strict=True))

@@ -21,6 +21,7 @@ class Correlations:
 
 
 def _standard_ranks(values: np.ndarray) -> np.ndarray:
+    """The ranks of (n, ...) along the first axis, centred and of unit norm, in the same shape."""
     ranks = stats.rankdata(values, axis=0) - (len(values) + 1) / 2
     return ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-12)
 
@@ -31,7 +32,11 @@ def spearman(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def correlate(columns: np.ndarray, target: np.ndarray, *, seed: int = 0) -> Correlations:
-    """The correction asks how often shuffled people give so strong a correlation in any column
+    """Spearman's correlation of each of `columns` (n_subjects, n_features) with `target`.
+
+    `target` is (n_subjects,), and each array of the result has a row for each feature.
+
+    The correction asks how often shuffled people give so strong a correlation in any column
     (Westfall and Young's max-T). Unlike Bonferroni's, it allows for how alike the columns are.
     """
     n, rho = len(target), spearman(columns, target)
@@ -48,7 +53,10 @@ def correlate(columns: np.ndarray, target: np.ndarray, *, seed: int = 0) -> Corr
 
 
 def person_folds(subjects: np.ndarray, labels: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Each row's fold. A person's rows share one, and each class is spread evenly."""
+    """Each row's fold. A person's rows share one, and each class is spread evenly.
+
+    From subjects (n,) and class indices (n,) to fold indices (n,), which are below `count`.
+    """
     names, first, whose = np.unique(subjects, return_index=True, return_inverse=True)
     deck = np.random.default_rng(seed).permutation(len(names))
     deck = deck[np.argsort(labels[first][deck], kind="stable")]
@@ -56,7 +64,10 @@ def person_folds(subjects: np.ndarray, labels: np.ndarray, count: int, seed: int
 
 
 def held_out(folds: np.ndarray, predict: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """`predict` is given a mask of the rows to learn from, and names the classes of the others."""
+    """`predict` is given a mask of the rows to learn from, and names the classes of the others.
+
+    From fold indices (n,) to predicted class indices (n,).
+    """
     predicted = np.empty(len(folds), dtype=int)
     for fold in np.unique(folds):
         predicted[folds == fold] = predict(folds != fold)
@@ -64,5 +75,9 @@ def held_out(folds: np.ndarray, predict: Callable[[np.ndarray], np.ndarray]) -> 
 
 
 def lda_predictions(rows: np.ndarray, labels: np.ndarray, train: np.ndarray) -> np.ndarray:
+    """Class indices (n_test,) for the rows outside the mask `train` (n,), by an LDA of those in it.
+
+    `rows` is (n, n_features), and `labels` holds class indices (n,).
+    """
     sums = class_sums(rows[train], labels[train], labels.max() + 1)
     return fit_lda(*sums).predict(rows[~train])

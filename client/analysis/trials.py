@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from client.eeg.formats.table import Row, read_table
-from models.errors import InputError
+from fedeeg.errors import InputError
 
 _COLUMNS = {
     "onset": ("onset",),

@@ -8,8 +8,8 @@ from functools import cache
 import mne
 import numpy as np
 
+from fedeeg.text import fold, tidy
 from models.montage import electrode_key
-from study.text import fold, tidy
 
 MONTAGE = "spherical_1005"
 _EARS = ("A1", "A2", "M1", "M2")

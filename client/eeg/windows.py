@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
-from client.eeg.plan import TOO_SHORT, Plan, plan_windows
-from client.eeg.preprocess import preprocess
+from client.eeg.preprocess import piece_windows
 from client.eeg.recording import Recording
-from models.errors import InputError, abridge
+from client.eeg.window_plan import TOO_SHORT, Plan, plan_windows
+from fedeeg.digest import digest_of
+from fedeeg.errors import InputError, abridge
 from study.schema import Study
 
 
@@ -25,12 +27,20 @@ class Windows:
     def __len__(self) -> int:
         return len(self.labels)
 
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(getattr(self, field.name) for field in fields(self))
+
     def take(self, rows: np.ndarray) -> "Windows":
+        """The windows that `rows` picks, as row indices (n_taken,) or as a mask (n,)."""
         return Windows(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
 
 
 def by_subject(subjects: np.ndarray) -> dict[str, np.ndarray]:
-    """Each subject's rows, in order. Comparing all rows with each name would be quadratic."""
+    """Each subject's rows, in order. Comparing all rows with each name would be quadratic.
+
+    From names (n,) to row indices (n_own,) for each name.
+    """
     order = np.argsort(subjects, kind="stable")
     names, starts = np.unique(subjects[order], return_index=True)
     return dict(zip(names.tolist(), np.split(order, starts[1:]), strict=False))
@@ -46,7 +56,7 @@ def planned_windows(recording: Recording, plan: Plan, study: Study) -> Iterator[
     signal = study.signal
     for piece in plan.pieces:
         start = round(piece.start * signal.sfreq / recording.raw.info["sfreq"])
-        for signals in preprocess(recording, piece, plan.mixing, signal):
+        for signals in piece_windows(recording, piece, plan.channel_map, signal):
             n = len(signals)
             yield Windows(
                 signals=signals,

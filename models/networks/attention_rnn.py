@@ -33,7 +33,10 @@ class AttentionRNN(nn.Module):
         self.classifier = nn.Linear(hidden, spec.n_outputs)
 
     def encode(self, x: Tensor) -> Tensor:
-        """The LSTM's output, each unit weighted by the softmax of the last cell state."""
+        """The LSTM's output, each unit weighted by the softmax of the last cell state.
+
+        From windows (n, n_chans, n_times) to codes (n, hidden).
+        """
         steps = self.dense(self.norm(x).mT)
         if steps.shape[1] == 1 and isinstance(self.lstm, nn.LSTM):
             code, cell = _first_step(self.lstm, steps[:, 0])
@@ -44,11 +47,15 @@ class AttentionRNN(nn.Module):
         return code * cell.softmax(dim=1) * code.shape[1] if self.attention else code
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         return self.classifier(self.decoder(self.encode(x)))
 
 
 def _first_step(lstm: nn.LSTM, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The output and the cell state. From a state of zero, most of an LSTM's work is idle."""
+    """The output and the cell state. From a state of zero, most of an LSTM's work is idle.
+
+    `x` is (n, n_features), and both results are (n, hidden).
+    """
     weight, _, input_bias, hidden_bias = lstm.parameters()
     weights, biases = weight.chunk(4), (input_bias + hidden_bias).chunk(4)
     admit, candidate, emit = (functional.linear(x, weights[n], biases[n]) for n in (0, 2, 3))

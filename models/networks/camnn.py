@@ -42,6 +42,7 @@ class Residual(nn.Module):
         self.shortcut = nn.Identity() if stride == 1 else _conv(n_inputs, width, 1, stride, norm)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From maps (n, n_inputs, rows, columns) to (n, width, rows / stride, columns / stride)."""
         return torch.relu(self.body(x) + self.shortcut(x))
 
 
@@ -79,6 +80,7 @@ class CAMNN(nn.Module):
         self.classifier = nn.Linear(width, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         image = x.unsqueeze(1)
         if self.image:
             image = functional.interpolate(image, self.image, mode="bilinear", antialias=True)

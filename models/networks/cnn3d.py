@@ -40,6 +40,7 @@ class Block(nn.Module):
         self.kept = [square(side).index(place) for place in square(side - 1)] if side % 2 else []
 
     def forward(self, x: Tensor) -> Tensor:
+        """From maps (n, n_inputs, n_times, n_places) to (n, 2 × width, n_times_out, n_kept)."""
         x = self.transition(x)
         outputs = [branch(x).permute(0, 2, 3, 1) for branch in self.branches]
         x = torch.cat(outputs, dim=3)
@@ -59,11 +60,9 @@ class CNN3D(nn.Module):
             self.blocks.append(
                 Block(ScalpConv(n_inputs, width, kernel, stride, places, side), spec.norm)
             )
-            n_inputs, n_times, places = (
-                2 * width,
-                (n_times - kernel[2]) // stride[2] + 1,
-                square(side - side % 2),
-            )
+            n_inputs = 2 * width
+            n_times = (n_times - kernel[2]) // stride[2] + 1
+            places = square(side - side % 2)
         self.dense = nn.Sequential(
             nn.Flatten(),
             nn.Linear(n_inputs * n_times, 32),
@@ -76,4 +75,5 @@ class CNN3D(nn.Module):
         self.classifier = nn.Linear(32, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         return self.classifier(self.dense(self.blocks(x.mT[:, None])))

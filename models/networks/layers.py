@@ -4,7 +4,7 @@ import math
 
 from torch import nn
 
-from models.errors import InputError
+from fedeeg.errors import InputError
 from models.spec import ModelSpec, Norm
 
 _BATCH_NORMS = {1: nn.BatchNorm1d, 2: nn.BatchNorm2d, 3: nn.BatchNorm3d}

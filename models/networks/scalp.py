@@ -36,6 +36,7 @@ class ScalpConv(nn.Conv3d):
         self.time_padding = kernel[2] // 2 if stride[2] == 1 else 0
 
     def by_winograd(self, x: Tensor) -> bool:
+        """Whether Winograd's method is used. Of `x`, only the device matters and not the shape."""
         # It magnifies rounding, which bfloat16 and a GPU's TF32 cannot afford.
         exact = x.is_cpu and not torch.is_autocast_enabled("cpu")
         return exact and self.stride[0] == 1 and self.side == winograd.SIDE
@@ -45,6 +46,7 @@ class ScalpConv(nn.Conv3d):
         return taps.to(self.weight)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From maps (n, n_inputs, n_times, n_sources) to (n, width, n_times_out, side²)."""
         bias = cast(Tensor, self.bias)
         if self.by_winograd(x):
             x = x.permute(winograd.TIME_MAJOR).contiguous()
@@ -67,7 +69,10 @@ class ScalpConv(nn.Conv3d):
         return y.permute(0, 2, 3, 1)[:, 0].unflatten(2, (-1, width)).permute(0, 3, 1, 2)
 
     def _unfolded(self, x: Tensor, bias: Tensor) -> Tensor:
-        """On a larger map, whose side is odd, folding would multiply mostly zeros."""
+        """On a larger map, whose side is odd, folding would multiply mostly zeros.
+
+        From (n, n_inputs, n_times, side²) to (n, width, n_times, side²). `bias` is (width,).
+        """
         size = self.kernel_size[0]
         x = x.unflatten(3, (self.side, self.side)).contiguous(memory_format=torch.channels_last_3d)
         padding = self.time_padding, size // 2, size // 2
@@ -75,7 +80,10 @@ class ScalpConv(nn.Conv3d):
         return y[..., -self.side :, -self.side :].flatten(3)  # an even kernel has its padding last
 
     def _from_electrodes(self, x: Tensor, bias: Tensor) -> Tensor:
-        """Most of the grid is empty, so each place multiplies only the electrodes under it."""
+        """Most of the grid is empty, so each place multiplies only the electrodes under it.
+
+        From (n, n_times, n_chans) to (n, width, n_times_out, side²). `bias` is (width,).
+        """
         chosen, taps = folding.reaches(self.sources, self.side, self.kernel_size[0], self.stride[0])
         weights = taps.to(self.weight) @ self.weight.flatten(1, 3).permute(1, 2, 0).flatten(1)
         windows = x.unfold(1, self.kernel_size[2], self.stride[2]).permute(2, 3, 1, 0).contiguous()
@@ -89,6 +97,9 @@ class ScalpConv(nn.Conv3d):
         """Of the weight and the bias, given the input and the loss's gradient at the output.
 
         On a map of one place, the kernel is cut down to the one tap that meets no padding.
+
+        `x` is (n, n_inputs, n_times, n_sources) and `slope` is (n, width, n_times_out, side²). The
+        results are (n, width, n_inputs, rows, columns, delays) and (n, width).
         """
         x, slope = x.permute(0, 2, 3, 1), slope.permute(0, 2, 3, 1)
         taps, (batch, times, _, width) = self._taps(), slope.shape
@@ -113,7 +124,11 @@ class ScalpConv(nn.Conv3d):
 
 
 def widened(kernel: Tensor, weight: Tensor) -> Tensor:
-    """A kernel that `example_gradients` cut down, with its zeros put back."""
+    """A kernel that `example_gradients` cut down, with its zeros put back.
+
+    From (..., width, n_inputs, 1, 1, delays) to the rows and columns of `weight`, which is
+    (width, n_inputs, rows, columns, delays). A whole kernel is returned as it is.
+    """
     if kernel.shape[-weight.ndim :] == weight.shape:
         return kernel
     return functional.pad(kernel, (0, 0, *[(weight.shape[2] - 1) // 2, weight.shape[2] // 2] * 2))

@@ -10,6 +10,7 @@ from models.networks.winograd import BATCH_MAJOR, TIME_MAJOR, Sink
 
 class ScalpBatchNorm(nn.BatchNorm1d):
     def forward(self, x: Tensor) -> Tensor:
+        """Normalise and rectify maps (n, width, n_times, n_places), which keep their shape."""
         there, back = (
             (TIME_MAJOR, BATCH_MAJOR) if x.stride(3) > x.stride(0) else ((0, 2, 3, 1), (0, 3, 1, 2))
         )
@@ -24,6 +25,7 @@ class _Normalised(torch.autograd.Function):
     def forward(
         context: Any, x: Tensor, weight: Tensor, bias: Tensor, layer: "ScalpGroupNorm"
     ) -> Tensor:
+        """Normalise `x` (n_places × n_times, n, width). `weight` and `bias` are (width,)."""
         # Batch norm's kernels sum over each (example, channel) without making a copy.
         found = torch.batch_norm_update_stats(x.flatten(1), None, None, 0)
         means, variances = (by_column.view(x.shape[1:]) for by_column in found)
@@ -36,6 +38,7 @@ class _Normalised(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
+        """From `slope` (n_places × n_times, n, width) to the gradients of `forward`'s inputs."""
         layer, (x, mean, scale) = context.layer, context.saved_tensors
         ones, moments = torch.ones_like(mean).flatten(), (mean.flatten(), scale.flatten())
         found = torch.ops.aten.native_batch_norm_backward(
@@ -55,6 +58,7 @@ class ScalpGroupNorm(nn.GroupNorm):
     sink: Sink = None
 
     def forward(self, x: Tensor) -> Tensor:
+        """Normalise and rectify maps (n, width, n_times, n_places), which keep their shape."""
         if self.sink is None and not x.is_cpu:
             return super().forward(x).relu_()
         x = x.permute(TIME_MAJOR).contiguous().to(self.weight.dtype)
@@ -62,5 +66,6 @@ class ScalpGroupNorm(nn.GroupNorm):
         return y.view(x.shape).permute(BATCH_MAJOR)
 
     def group_mean(self, by_channel: Tensor) -> Tensor:
+        """Replace each value of (n, width) by the mean over its group of channels."""
         means = by_channel.view(len(by_channel), self.num_groups, -1).mean(dim=2)
         return means.repeat_interleave(self.num_channels // self.num_groups, dim=1)

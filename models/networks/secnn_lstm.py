@@ -30,7 +30,11 @@ _SIGNAL_UV, _DIFFERENCE_UV = 20, 5  # above these the scale turns logarithmic
 
 
 def with_differences(x: Tensor) -> Tensor:
-    """Differences lift the weak fast rhythms, and asinh keeps a seizure from dwarfing the rest."""
+    """Differences lift the weak fast rhythms, and asinh keeps a seizure from dwarfing the rest.
+
+    From windows (n, n_chans, n_times) in µV to (n, n_chans × (1 + n_orders), n_times), without a
+    unit.
+    """
     steps = [functional.pad(x.diff(n=n), (n // 2, n - n // 2)) / _DIFFERENCE_UV for n in _ORDERS]
     return torch.cat([x / _SIGNAL_UV, *steps], dim=1).asinh()
 
@@ -42,6 +46,7 @@ class TimeConv(nn.Conv1d):
         super().__init__(n_inputs, width, _KERNEL, padding=_KERNEL // 2, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From maps (n, n_inputs, 1, n_times) to (n, width, 1, n_times)."""
         return functional.conv2d(x, self.weight[:, :, None], padding=(0, _KERNEL // 2))
 
 
@@ -54,6 +59,7 @@ class SqueezeExcitation(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Scale each channel of the maps (n, width, 1, n_times) by its gate, from 0 to 1."""
         return x * self.gate(x.mean(dim=(2, 3)))[:, :, None, None]
 
 
@@ -89,6 +95,7 @@ class SECNNLSTM(nn.Module):
         self.classifier = nn.Linear(_HIDDEN, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         x = with_differences(x) if self.differences else x
         outputs, _ = self.lstm(
             self.blocks(x[:, :, None].contiguous(memory_format=self.order))[:, :, 0].mT

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from fedeeg.errors import InputError
 from models import spd
-from models.errors import InputError
 from models.spec import ModelSpec
 
 EDGES = (1, 4, 8, 12, 20, 30, 40)  # of the bands, in Hz
@@ -58,7 +58,11 @@ class Tangent(nn.Module):
         return spd.shrink(torch.stack(powers, dim=1), SHRINKAGE)
 
     def vectors(self, covariances: Tensor) -> Tensor:
-        """The logarithms' upper triangles."""
+        """The logarithms' upper triangles.
+
+        From covariances (n, n_bands, n_chans, n_chans) to float32 vectors (n, n_features). A preset
+        that gives no weight to the rest keeps only the diagonals.
+        """
         if not self.off_diagonal:
             return spd.logm(covariances).diagonal(dim1=-2, dim2=-1).flatten(1).float()
         n_chans = covariances.shape[-1]
@@ -67,4 +71,5 @@ class Tangent(nn.Module):
         return (spd.logm(covariances)[..., rows, columns] * weights).flatten(1).float()
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times) or their `vectors` to logits (n, n_classes)."""
         return self.classifier(self.vectors(self.covariances(x)) if x.ndim == 3 else x)

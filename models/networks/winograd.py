@@ -51,6 +51,7 @@ def _transforms(size: int, dtype: torch.dtype) -> Transforms:
 
 
 def _stretches(maps: Tensor) -> list[slice]:
+    """Slices of time in maps (n_places, n_times, n, width), each sized for the cache."""
     times, size = maps.shape[1], max(_CACHED_ROWS // maps.shape[2], 16)
     return [slice(start, min(start + size, times)) for start in range(0, times, size)]
 
@@ -68,6 +69,11 @@ def _at_points(transform: Tensor, maps: Tensor, stretch: slice, delays: int) -> 
 
 
 def _convolve(values: Sequence[Tensor], weights: Tensor, transform: Tensor, out: Tensor) -> None:
+    """Write the convolution of one stretch to `out`, which is (n_places, n_times, n, width).
+
+    `values` holds (n_points, n_times × n, n_inputs) for each delay. `weights` is
+    (delays, n_points, n_inputs, width), and `transform` is (n_points, n_places).
+    """
     sums = torch.bmm(values[0], weights[0])
     for delay in range(1, len(weights)):
         sums.baddbmm_(values[delay], weights[delay])
@@ -77,6 +83,10 @@ def _convolve(values: Sequence[Tensor], weights: Tensor, transform: Tensor, out:
 class Convolution(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: Tensor, weight: Tensor, bias: Tensor, sink: Sink) -> Tensor:
+        """From maps (n_places, n_times, n, n_inputs) to (n_places, n_times, n, width).
+
+        `weight` is (width, n_inputs, rows, columns, delays), and `bias` is (width,).
+        """
         to, delays = _transforms(weight.shape[2], x.dtype), weight.shape[4]
         weights = to.kernel @ weight.flatten(2, 3).permute(3, 2, 1, 0).flatten(2)
         weights = weights.unflatten(2, (-1, len(bias)))
@@ -91,6 +101,10 @@ class Convolution(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
+        """From `slope` (n_places, n_times, n, width) to gradients shaped like `forward`'s inputs.
+
+        With a sink, those of the weight and the bias go there, with n in front.
+        """
         to, weights, kept, sink, weight, bias = context.kept
         slope, (delays, points, n_inputs, width) = slope.contiguous(), weights.shape
         apart = 1 if sink is None else slope.shape[2]
@@ -117,7 +131,11 @@ class Convolution(torch.autograd.Function):
 def _by_example(
     values: Sequence[Tensor], slopes: Tensor, batch: int
 ) -> tuple[list[Tensor], Tensor]:
-    """Copies in which each example counts as a point of its own."""
+    """Copies in which each example counts as a point of its own.
+
+    Each of `values`, and `slopes`, goes from (n_points, n_times × batch, channels) to
+    (n_points × batch, n_times, channels).
+    """
     points, rows, width = values[0].shape
     times, strides = rows // batch, (values[0].stride(0), width, batch * width, 1)
     whole = (

@@ -2,21 +2,22 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
-from models.errors import InputError
-from server.federation import certificates
-from server.federation.home import Federation
-from server.live.app import live_page
-from server.service.front import Front
-from server.service.ports import listen, renewing_context, serving
-from server.service.status import Board
+from fedeeg.aliases import Say
+from fedeeg.errors import InputError
+from fedeeg.pages.server import listen, serving
+from fedeeg.processes import running
+from server.enrolment import certificates
+from server.enrolment.certificates import renewing_context
+from server.enrolment.home import Federation
+from server.monitor.page import live_page
+from server.monitor.status import Board
+from server.service.gateway import Gateway
 from server.service.superlink import SuperLink, node_of
-from study.network.address import Address
 from study.network.bundle import bundle
-from study.network.commands import running
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Coordinator:
 
 @contextmanager
 def coordinator(
-    federation: Federation, *, say: Callable[[str], None], page_port: int | None = None
+    federation: Federation, *, say: Say, page_port: int | None = None
 ) -> Iterator[Coordinator]:
     server, authority = federation.certificate.read_bytes(), federation.authority.read_bytes()
     if why := certificates.rejection(server, authority, federation.address):
@@ -43,15 +44,14 @@ def coordinator(
     with ExitStack() as stack:
         stack.enter_context(running(federation.path))
         remedy = "Is another program using it? The key listen in federation.toml moves it."
-        port = stack.enter_context(listen(federation.listen, remedy=remedy))
+        port = stack.enter_context(
+            listen(federation.listen.host, federation.listen.port, remedy=remedy)
+        )
         if page_port is not None:
-            own = Address("127.0.0.1", page_port)
-            page = stack.enter_context(listen(own, remedy="Give another --page-port."))
-            board.set(page=f"http://127.0.0.1:{page.getsockname()[1]}/")
-            stack.enter_context(serving(live_page(board), page, None))
+            board.set(page=stack.enter_context(live_page(board, page_port)))
             say(f"Live page: {board.snapshot().page}")
-        front = Front(link.app, federation.roster, board)
-        stack.enter_context(serving(front, port, renewing_context(federation.certificate)))
+        gateway = Gateway(link.app, federation.roster, board)
+        stack.enter_context(serving(gateway, port, renewing_context(federation.certificate)))
         stack.callback(link.close)
         stack.enter_context(_saving(board))
         board.tell(

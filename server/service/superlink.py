@@ -29,7 +29,7 @@ from flwr.supercore.task_identity import TaskIdentity
 from flwr.superlink.federation import NoOpFederationManager
 from flwr.superlink.main import create_app
 
-from server.federation.roster import Roster
+from server.enrolment.roster import Roster
 from study.messages import Refusal
 
 _LONG_POLL = 20  # seconds; a node gives up on a request after 30

@@ -1,15 +1,18 @@
 """What every data set provides."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 from client.eeg.recording import Recording
 from client.eeg.windows import Windows
-from models.errors import InputError
-from study.file import Tables
+from fedeeg.errors import InputError
 from study.schema import Simulation, Study
+from study.validation import Tables
 
+K = TypeVar("K", bound=str | tuple)
 Sites = dict[str, list[str]]
 
 
@@ -57,3 +60,15 @@ def data_files(data: str) -> list[Path]:
 
 def is_litter(parts: Iterable[str]) -> bool:
     return any(part.startswith(".") or part == "__MACOSX" for part in parts)
+
+
+def by_name(
+    paths: Iterable[Path], pattern: str, key: Callable[[re.Match[str]], K]
+) -> dict[K, Path]:
+    """The files whose names match in any letter case, sorted by the recording that each holds."""
+    files: dict[K, Path] = {}
+    for path in paths:
+        match = re.fullmatch(pattern, path.name, re.IGNORECASE)
+        if match and (first := files.setdefault(key(match), path)) != path:
+            raise InputError(f"{first} and {path} are the same recording. Remove one.")
+    return dict(sorted(files.items()))

@@ -8,9 +8,9 @@ import pooch
 import requests
 from rich.progress import track
 
-from client.site.cache import cache_root
-from models.errors import InputError
-from study.terminal import plain_console
+from client.dataset.cache import cache_root
+from fedeeg.errors import InputError
+from fedeeg.terminal import plain_console
 
 
 def cache_folder(dataset: str) -> Path:

@@ -1,6 +1,5 @@
 """PhysioNet's EEG during mental arithmetic: 36 subjects, at rest and then subtracting."""
 
-import re
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
@@ -8,8 +7,8 @@ from pathlib import Path
 from client.eeg.formats.read import read_raw
 from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
-from models.errors import InputError
-from sim.datasets.base import Cohort, Dataset, data_files
+from fedeeg.errors import InputError
+from sim.datasets.base import Cohort, Dataset, by_name, data_files
 from sim.datasets.download import cache_folder, download
 from study.schema import Simulation
 
@@ -33,12 +32,9 @@ def recordings(simulation: Simulation) -> Iterator[Recording]:
 
 
 def _find(data: str) -> dict[tuple[str, str], Path]:
-    files: dict[tuple[str, str], Path] = {}
-    for path in data_files(data):
-        if match := re.fullmatch(r"subject(\d+)_([12])\.edf", path.name, re.IGNORECASE):
-            first = files.setdefault((f"Subject{match[1]}", match[2]), path)
-            if first != path:
-                raise InputError(f"{first} and {path} are the same recording. Remove one.")
+    files = by_name(
+        data_files(data), r"subject(\d+)_([12])\.edf", lambda m: (f"Subject{m[1]}", m[2])
+    )
     if not files:
         raise InputError(
             f"{data} holds no eegmat files, which are named like Subject00_1.edf. "
@@ -51,7 +47,7 @@ def _find(data: str) -> dict[tuple[str, str], Path]:
                 f"{path.with_name(f'{subject}_{other}.edf')} is missing, so {subject} has no "
                 f"{_CLASSES[other]} class. Restore it, or remove {path.name} as well."
             )
-    return dict(sorted(files.items()))
+    return files
 
 
 def _read(path: Path, subject: str, label: str) -> Recording:

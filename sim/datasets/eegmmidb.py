@@ -10,11 +10,11 @@ from client.eeg.formats.read import read_raw
 from client.eeg.marks import marks_of
 from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
-from models.errors import InputError, abridge, suggest
-from sim.datasets.base import Cohort, Dataset, data_files
+from fedeeg.errors import InputError, abridge, suggest
+from sim.datasets.base import Cohort, Dataset, by_name, data_files
 from sim.datasets.download import cache_folder, download
-from study.file import Tables
 from study.schema import Simulation, Study
+from study.validation import Tables
 
 Files = dict[tuple[str, int], Path]  # by subject and run
 
@@ -57,13 +57,7 @@ def find(data: str) -> Files:
     paths = set(data_files(data))
     for folder in Path(data).glob("*/files"):
         paths.update(data_files(str(folder)))
-    files: Files = {}
-    for path in sorted(paths):
-        if match := _NAME.fullmatch(path.name):
-            first = files.setdefault((match[1].upper(), int(match[2])), path)
-            if first != path:
-                raise InputError(f"{first} and {path} are the same recording. Remove one.")
-    return dict(sorted(files.items()))
+    return by_name(sorted(paths), _NAME.pattern, lambda m: (m[1].upper(), int(m[2])))
 
 
 def files_for(simulation: Simulation, runs: Collection[int]) -> Files:

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import mne
 import numpy as np
-from scipy.signal import resample_poly
 
 from client.eeg.channels import positions
-from client.eeg.mixing import spline
+from client.eeg.filters import rate_ratio, resample
+from client.eeg.interpolation import spline
 from client.eeg.recording import Recording
 from client.eeg.windows import cut_windows
-from models.errors import InputError
+from fedeeg.errors import InputError
 from sim.datasets.base import Cohort, Dataset, Sites
 from study.schema import Simulation, Study
 from study.seeds import derive_seed
@@ -39,7 +39,7 @@ def emulate(recording: Recording, headset: Headset) -> Recording:
         np.array(known) == name if name in known else spline(name, known) for name in electrodes
     ]
     data = np.array(rows, float) @ raw.get_data(known) * 1e6
-    data = resample_poly(data, _SFREQ, round(raw.info["sfreq"]), axis=1, padtype="line")
+    data = resample(data, rate_ratio(round(raw.info["sfreq"]), _SFREQ))
     data += np.random.default_rng(derive_seed(recording.name)).normal(
         0, headset.noise_uv, data.shape
     )

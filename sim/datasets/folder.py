@@ -6,16 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from client.dataset.cache import SiteData, site_contents, site_data
+from client.dataset.discovery import sort_files, walk
+from client.dataset.duplicates import Seen
+from client.dataset.folder import SiteFolder, is_site, open_folder
 from client.eeg.windows import concatenate, require_classes
-from client.site.cache import SiteData, site_data
-from client.site.duplicates import Seen
-from client.site.files import sort_files, walk
-from client.site.folder import SiteFolder, is_site, open_folder
-from client.site.review import review_site
-from models.errors import InputError, abridge
+from fedeeg.errors import InputError, abridge
 from sim.datasets.base import Cohort, Dataset, is_litter
-from study.file import Tables
 from study.schema import Simulation, Study
+from study.validation import Tables
 
 _SHOWN_WARNINGS = 12
 
@@ -55,11 +54,12 @@ def defaults(stated: Tables) -> Tables:
     if "classes" in stated and has_channels:
         return tables
     classes, montages, problems = set[str](), [], [p for site in sites for p in site.problems]
-    for review in (review for site in sites for review in review_site(site, None)):
-        problems += [review.problem] if review.problem else []
-        if review.survey and review.recording and (review.recording.spans or "classes" in stated):
-            classes.update(span.label for span in review.recording.spans)
-            montages.append(review.survey.channels)
+    for contents in map(site_contents, sites):
+        problems += contents["problems"]
+        for recording in contents["recordings"]:
+            if recording["classes"] or "classes" in stated:
+                classes.update(recording["classes"])
+                montages.append(recording["channels"])
     shared = [name for name in (montages or [[]])[0] if all(name in other for other in montages)]
     if len(classes) < 2 and "classes" not in stated:
         problems.append("The sites label fewer than two classes. Add labels in each site.toml.")

@@ -3,7 +3,6 @@
 It has trials and no classes, so it serves the analyses and no study trains on it.
 """
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,8 +10,8 @@ from client.analysis.epochs import CuedRecording
 from client.analysis.trials import read_trials
 from client.eeg.formats.bids import sidecar
 from client.eeg.formats.read import read_raw
-from models.errors import InputError
-from sim.datasets.base import data_files
+from fedeeg.errors import InputError
+from sim.datasets.base import by_name, data_files
 
 CHANNELS = ("TP9", "AF7", "AF8", "TP10")
 FRONTAL = ("AF7", "AF8")
@@ -21,13 +20,7 @@ CREDIT = "The visual cueing task of NeuroTechX's eeg-notebooks, a BSD-3 reposito
 
 def find(data: str) -> dict[str, Path]:
     """Each subject's recording. Empty if there is none."""
-    files: dict[str, Path] = {}
-    for path in data_files(data):
-        if match := re.fullmatch(r"(subject\d+)_eeg\.csv(\.gz)?", path.name, re.IGNORECASE):
-            first = files.setdefault(match[1].lower(), path)
-            if first != path:
-                raise InputError(f"{first} and {path} are the same recording. Remove one.")
-    return dict(sorted(files.items()))
+    return by_name(data_files(data), r"(subject\d+)_eeg\.csv(\.gz)?", lambda m: m[1].lower())
 
 
 def recordings(data: str) -> Iterator[CuedRecording]:

@@ -1,6 +1,6 @@
 """The data sets that a study can name."""
 
-from models.errors import InputError, suggest
+from fedeeg.errors import InputError, suggest
 from sim.datasets.base import Dataset
 from sim.datasets.bonn import BONN
 from sim.datasets.eegmat import EEGMAT

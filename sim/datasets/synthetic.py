@@ -12,7 +12,7 @@ import numpy as np
 
 from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
-from models.errors import InputError
+from fedeeg.errors import InputError
 from sim.datasets.base import Cohort, Dataset, Sites, home_sites, site_names
 from study.schema import Simulation, Study
 from study.seeds import derive_seed
@@ -63,16 +63,21 @@ def _recordings(subjects: list[str], sites: Sites) -> Iterator[Recording]:
 
 
 def _noise(rng: np.random.Generator, spectrum: np.ndarray, count: int) -> np.ndarray:
-    """`count` signals of unit variance with this amplitude spectrum."""
+    """`count` signals of unit variance with this amplitude spectrum.
+
+    From (n_frequencies,) to (count, n_times), where n_times is 2 × (n_frequencies − 1).
+    """
     signals = np.fft.irfft(spectrum * (rng.normal(size=(count, len(spectrum), 2)) @ [1, 1j]))
     return signals / signals.std(axis=1, keepdims=True)
 
 
 def _spread(place: np.ndarray) -> np.ndarray:
+    """From a source's place (2,) on the scalp to its gain at each electrode (n_chans,)."""
     return np.exp(-((np.array(list(_ELECTRODES.values())) - place) ** 2).sum(axis=1) / 0.6)
 
 
 def _brain(rng: np.random.Generator, in_task: np.ndarray) -> np.ndarray:
+    """From `in_task` (n_times,), 1 in the task and 0 at rest, to EEG (n_chans, n_times) in µV."""
     hertz = np.fft.rfftfreq(len(in_task), 1 / _SFREQ)
     sources = np.stack([_spread(place) for place in rng.uniform(-1, 1, (16, 2))], axis=1)
     data = 4 * sources @ _noise(rng, (1 + hertz) ** -rng.uniform(0.6, 1.0), 16)
@@ -86,6 +91,7 @@ def _brain(rng: np.random.Generator, in_task: np.ndarray) -> np.ndarray:
 
 
 def _amplify(data: np.ndarray, rng: np.random.Generator, site: str | None) -> np.ndarray:
+    """EEG (n_chans, n_times) in µV, with the gains, hum and noise of the site's amplifier."""
     device = np.random.default_rng(derive_seed("synthetic amplifier", site or ""))
     gains = device.lognormal(0, 0.3) * device.lognormal(0, 0.15, (len(data), 1))
     mains = np.sin(2 * np.pi * device.choice([50, 60]) * np.arange(data.shape[1]) / _SFREQ)

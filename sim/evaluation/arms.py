@@ -8,18 +8,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from client.adaptation.calibration import Split, suited
-from client.adaptation.person import before_and_after, calibrated
-from client.adaptation.site import Keeper
-from client.examples import Examples
-from client.machine import on_device
-from client.training import model_with, predict
+from client.learning.calibration import before_and_after, calibrated, suited
+from client.learning.calibration_split import Split
+from client.learning.device import on_device
+from client.learning.examples import Examples
+from client.learning.personal_weights import Keeper
+from client.learning.training import model_with, predict
 from models.weights import Weights
 from server.rounds import Round
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
 from sim.evaluation.trainers import federate, pool, train_together
-from study.choice import chosen_round
+from study.model_selection import chosen_round
 from study.schema import Arm
 
 Report = Callable[[float, str], None]  # the share that is done, and what is happening
@@ -93,8 +93,10 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
             if scored[rows[0]]:
                 report(done / total, f"adapting to {windows.subjects[split.test[0]]}")
                 weights = last.weights | personal.get(homes[rows[0]], {})
+                is_whole = study.adaptation.calibration == "whole" and not labelled
+                whole = test_inputs[rows] if is_whole else None
                 unadapted[rows], probabilities[rows] = before_and_after(
-                    scoring, weights, windows, split, labelled=labelled, device=device
+                    scoring, weights, windows, split, labelled=labelled, device=device, whole=whole
                 )
                 done += len(split.train) * study.adaptation.epochs * labelled
     wanted = experiment.keeps_weights or experiment.simulation.protocol == "holdout"
@@ -158,10 +160,8 @@ def _fold_data(
         inputs, tested = calibrated(experiment.study, experiment.windows, Split(train, fold.test))
         return {site: Examples(inputs, experiment.windows.labels[train])}, tested
     windows = experiment.windows
-    rows, examples = (
-        np.arange(len(windows)),
-        Examples(experiment.inputs, windows.labels, windows.subjects),
-    )
+    rows = np.arange(len(windows))
+    examples = Examples(experiment.inputs, windows.labels, windows.subjects)
     if experiment.private and arm != "local":  # a model that stays at its site needs no noise
         rows, examples = experiment.private
     examples, places = on_device(examples, experiment.device), np.full(len(windows), -1)

@@ -8,7 +8,7 @@ import numpy as np
 from flwr.serverapp.strategy import Strategy
 
 from client.eeg.windows import Windows
-from client.examples import Examples
+from client.learning.examples import Examples
 from models.weights import Weights
 from study.schema import Simulation, Study
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from client.adaptation.calibration import Split, calibration_split, overlapping
 from client.eeg.windows import Windows, by_subject
-from models.errors import InputError, suggest
+from client.learning.calibration_split import Split, calibration_split, overlapping
+from fedeeg.errors import InputError, suggest
 from sim.datasets.base import Sites, home_sites
 from sim.evaluation.sites import deal, subject_classes
 from study.schema import Simulation, Study
@@ -60,6 +60,7 @@ def make_folds(study: Study, simulation: Simulation, windows: Windows, sites: Si
 
 
 def _thinned(windows: Windows, rows: np.ndarray, share: float) -> np.ndarray:
+    """Row indices (n,), sorted, with only the leading `share` of those of the first class."""
     first = rows[windows.labels[rows] == 0]
     return np.setdiff1d(rows, first[math.ceil(share * len(first)) :])
 
@@ -67,6 +68,7 @@ def _thinned(windows: Windows, rows: np.ndarray, share: float) -> np.ndarray:
 def _splits(
     study: Study, simulation: Simulation, windows: Windows, rows: np.ndarray
 ) -> tuple[Split, ...]:
+    """How one test subject's row indices (n_own,) divide into those to adapt on and to test on."""
     if simulation.protocol == "adaptive":
         return _halves(study, windows, str(windows.subjects[rows[0]]))
     return (calibration_split(study, windows, rows),) if study.adaptation.is_unlabelled else ()
@@ -117,7 +119,10 @@ def _halves(study: Study, windows: Windows, subject: str) -> tuple[Split, Split]
 
 
 def _apart(study: Study, windows: Windows, train: np.ndarray, test: np.ndarray) -> Split:
-    """Drop the training windows that share a sample with a test window."""
+    """Drop the training windows that share a sample with a test window.
+
+    `train` (n_train,) and `test` (n_test,) are row indices.
+    """
     classes = set(windows.labels[train]) | set(windows.labels[test])
     kept = train[~overlapping(study, windows, train, test)]
     if set(windows.labels[kept]) != classes:

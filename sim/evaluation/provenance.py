@@ -6,17 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from client.adaptation.calibration import suited
 from client.eeg.windows import Windows
-from client.prediction.cohort import describe_cohort
-from models.errors import InputError, abridge
+from client.learning.calibration import suited
+from client.learning.cohort_statistics import describe_cohort
+from fedeeg.aliases import Json
+from fedeeg.errors import InputError, abridge
 from models.file import SavedModel, load_model
 from models.weights import Weights
 from sim.datasets.base import Dataset
 from sim.evaluation.experiment import Experiment, subjects_in
 from sim.evaluation.protocols import Fold
 from study.privacy.accounting import spent
-from study.record import Json
 
 
 def _digests(windows: Windows) -> dict[str, set[str]]:

@@ -5,16 +5,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from client.adaptation.calibration import suited
-from models.errors import abridge
+from client.learning.calibration import suited
+from fedeeg import VERSION
+from fedeeg.aliases import Json
+from fedeeg.errors import abridge
 from models.file import load_model
 from sim.datasets.base import Dataset, Sites
+from sim.evaluation.digests import code_digest, start_digest, versions
 from sim.evaluation.experiment import Experiment, Outcome, subjects_in
 from sim.evaluation.protocols import Fold
 from sim.evaluation.provenance import identical_subjects
-from sim.evaluation.scores import Json, Scorer
-from sim.evaluation.store import code_digest, data_digest, start_digest, versions
-from study import VERSION
+from sim.evaluation.scores import Scorer
 from study.privacy.accounting import rounded_up, spent
 from study.schema import Arm
 
@@ -51,7 +52,7 @@ def build_results(
         "runtime": experiment.runtime,
         "study": study.model_dump(exclude_none=True),
         "sha256": {
-            "windows": data_digest(experiment),
+            "windows": experiment.windows.digest,
             "code": code_digest(),
             "start": start_digest(experiment),
         },
@@ -133,10 +134,8 @@ def _calibration_notes(
 
 
 def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> list[str]:
-    simulation, notes = (
-        experiment.simulation,
-        [*_privacy_notes(experiment, dataset), *dataset.notes],
-    )
+    simulation = experiment.simulation
+    notes = [*_privacy_notes(experiment, dataset), *dataset.notes]
     if _target_data(experiment) == "labelled":
         notes += dataset.within_subject_notes
     if _target_data(experiment) == "unlabelled":

@@ -2,16 +2,14 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from fedeeg.aliases import Json
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
 from study import metrics
 from study.schema import Arm
-
-Json = dict[str, Any]
 
 
 class Scorer:
@@ -28,6 +26,7 @@ class Scorer:
         self.validated = bool(experiment.study.federation.validation)
 
     def _counts(self, predicted: np.ndarray) -> np.ndarray:
+        """From class indices (n,) to confusion counts (n_subjects, n_classes, n_classes)."""
         return metrics.confusions(
             self.labels, predicted, self.window_subjects, n_classes=self.n_classes
         )
@@ -84,6 +83,7 @@ class Scorer:
         return [one | {"p_value_holm": p} for one, p in zip(found, corrected, strict=True)]
 
     def _compare(self, first: np.ndarray, second: np.ndarray) -> Json:
+        """One arm against another, from confusion counts (n_subjects, n_classes, n_classes)."""
         own = np.round(_own_scores(first) - _own_scores(second), 12)
         return {
             **difference(first, second),
@@ -100,22 +100,30 @@ class Scorer:
 
 
 def _own_scores(counts: np.ndarray) -> np.ndarray:
+    """From counts (n_subjects, n_classes, n_classes) to balanced accuracies (n_subjects,)."""
     return np.array([metrics.balanced_accuracy(own[None]) for own in counts])
 
 
 def _headline(counts: np.ndarray) -> Json:
+    """The balanced accuracy and its interval, from counts (n_subjects, n_classes, n_classes)."""
     found = metrics.estimate(metrics.subject_scores(counts))
     return {"balanced_accuracy": found.mean, "interval": _interval(found, counts)}
 
 
 def _interval(found: metrics.Estimate, counts: np.ndarray) -> list[float] | None:
+    """The estimate's interval, if the counts (n_subjects, n_classes, n_classes) allow one."""
     return list(found.interval) if found.interval and metrics.has_spread(counts) else None
 
 
 def _gains(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """From two arms' counts (n_subjects, n_classes, n_classes) to differences (n_subjects,)."""
     return metrics.subject_scores(first) - metrics.subject_scores(second)
 
 
 def difference(first: np.ndarray, second: np.ndarray) -> Json:
+    """The balanced accuracy of `first` less that of `second`, with its paired 95% interval.
+
+    Both are confusion counts (n_subjects, n_classes, n_classes) of the same subjects.
+    """
     found = metrics.estimate(_gains(first, second), bounds=(-1, 1))
     return {"difference": found.mean, "interval": _interval(found, first)}

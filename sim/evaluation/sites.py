@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from client.eeg.windows import Windows
-from models.errors import InputError, abridge, suggest
+from fedeeg.errors import InputError, abridge, suggest
 from sim.datasets.base import Sites, site_names
 from study.seeds import derive_seed
 
@@ -45,10 +45,8 @@ def assign_sites(
     if isinstance(wanted, int):
         groups = deal(classes, count, seed=derive_seed(seed, "sites"))
         if sizes:  # everyone gets one, and each next subject goes to the site furthest behind
-            deck, groups = (
-                [s for turn in itertools.zip_longest(*groups) for s in turn if s],
-                [[] for _ in sizes],
-            )
+            deck = [s for turn in itertools.zip_longest(*groups) for s in turn if s]
+            groups = [[] for _ in sizes]
             for subject in deck:
                 neediest = min(
                     range(count), key=lambda n: (bool(groups[n]), (len(groups[n]) + 0.5) / sizes[n])

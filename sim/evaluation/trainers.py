@@ -5,10 +5,10 @@ from collections.abc import Callable
 import joblib
 from flwr.serverapp.strategy import Strategy
 
-from client.adaptation.site import Keeper
-from client.app import Site, client_app
-from client.examples import Examples, joined
-from client.training import train_alone
+from client.federation.app import Site, client_app
+from client.learning.examples import Examples, joined
+from client.learning.personal_weights import Keeper
+from client.learning.training import train_alone
 from server.app import server_app
 from server.rounds import Round
 from sim.grid import InProcessGrid

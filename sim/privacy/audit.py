@@ -14,25 +14,23 @@ from typing import get_args
 import joblib
 import numpy as np
 import torch
-from rich import box
 from rich.console import Console
-from rich.table import Table
 from scipy import optimize, stats
 from sklearn.metrics import roc_auc_score
 
-from client.examples import Examples
-from client.machine import reproducible
-from client.privacy.selection import window_roles
-from client.training import model_with
-from models.atomic import write_atomically
-from server.report.wording import Json
+from client.learning.device import reproducible
+from client.learning.dp.examples import window_roles
+from client.learning.examples import Examples
+from client.learning.training import model_with
+from fedeeg.aliases import Json
+from fedeeg.atomic import write_atomically
 from server.rounds import Round
 from sim.evaluation.experiment import Experiment
 from sim.evaluation.trainers import federate
-from sim.evaluation.workers import count_jobs, pool_of
+from sim.execution.workers import count_jobs, pool_of
 from sim.run import prepare
-from study.initial import initial_weights
-from study.privacy.accounting import rounded_up, spent
+from study.global_model import initial_weights
+from study.privacy.accounting import spent
 from study.schema import Study, Unit
 from study.seeds import derive_seed
 
@@ -69,8 +67,6 @@ def run_audit(
         "attacks": attacks,
     }
     write_atomically(out / "audit.json", (json.dumps(audit, indent=1) + "\n").encode())
-    _print(audit, console)
-    console.print(f"Figures: {out / 'audit.json'}")
     return audit
 
 
@@ -118,7 +114,11 @@ def _attack(experiment: Experiment, unit: Unit, trials: int, jobs: int | None) -
 def _fit(
     study: Study, examples: Examples, homes: np.ndarray, member: np.ndarray, trial: int, device: str
 ) -> tuple[int, np.ndarray]:
-    """By how much the trained model's logit for each window's own class leads the others'."""
+    """By how much the trained model's logit for each window's own class leads the others'.
+
+    `homes` (n,) names each example's site, and `member` (n,) is a mask of those trained on. Returns
+    `trial` and the leads (n,).
+    """
     sites = {str(site): examples.take(member & (homes == site)) for site in np.unique(homes)}
     # Under privacy a site answers even if it has no data, or its silence would tell.
     sites = {name: own for name, own in sites.items() if study.privacy or len(own.labels) > 1}
@@ -153,26 +153,3 @@ def lower_bound(right: int, guesses: int, coins: int, delta: float) -> float:
         return 0.0
     above = next(epsilon for epsilon in np.arange(0.1, 40, 0.1) if excess(epsilon) >= 0)
     return float(optimize.brentq(excess, above - 0.1, above))
-
-
-def _print(audit: Json, console: Console) -> None:
-    columns = ("Model", "Attack by", "AUC", "Right", "Epsilon at least", "Claimed")
-    table = Table(*columns, box=box.SIMPLE_HEAD)
-    for attack in audit["attacks"]:
-        privacy, claimed = attack["privacy"], attack["claimed_epsilon"]
-        table.add_row(
-            f"private per {privacy['unit']}" if privacy else "plain",
-            attack["by"],
-            "–" if attack["auc"] is None else f"{attack['auc']:.2f}",
-            f"{attack['right']}/{attack['guesses']}",
-            f"{attack['epsilon_lower_bound']:.2f}",
-            "none" if claimed is None else rounded_up(claimed),
-        )
-    console.print(table)
-    notes = [
-        f"An AUC of 0.5 is chance. A bound above 0 shows leakage, at {CONFIDENCE:.0%} confidence.",
-        "A bound of 0 shows only that this attack failed.",
-        *["Give --epsilon to attack a private model too."] * (not audit["attacks"][-1]["privacy"]),
-        *["The data is synthetic."] * audit["synthetic"],
-    ]
-    console.print(" ".join(notes), soft_wrap=False)

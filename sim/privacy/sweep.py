@@ -7,14 +7,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from rich.console import Console
 
-from server.report import plots, wording
-from server.report.wording import Json
+from fedeeg import formatting
+from fedeeg.aliases import Json
+from fedeeg.pages.plots import BLUE, INK, ORANGE, new_figure, styled
+from sim.report import plots
 from sim.run import run_study
 from sim.transfer import files
 from study.schema import Study
 
-FORMAT = 1
-_UNITS = {"window": ("#0b62a4", "o"), "subject": ("#d97706", "^")}
+_UNITS = {"window": (BLUE, "o"), "subject": (ORANGE, "^")}
 
 
 def run_sweep(
@@ -29,14 +30,14 @@ def run_sweep(
         scores = {key: arm[key] for key in ("balanced_accuracy", "interval")}
         points.append({"run": name, "privacy": results["privacy"], **scores})
         console.print(
-            f"{name:14} {wording.percent(arm['balanced_accuracy'])} "
-            f"(95% interval {wording.percent_range(arm['interval'])})"
+            f"{name:14} {formatting.percent(arm['balanced_accuracy'])} "
+            f"(95% interval {formatting.percent_range(arm['interval'])})"
             + ", synthetic data"
             * results["synthetic"]
         )
     about = ("dataset", "synthetic", "model", "protocol", "target_data", "chance")
-    sweep = {"format": FORMAT, **{key: results[key] for key in about}, "points": points}
-    with plots.styled():
+    sweep = {"format": files.FORMAT, **{key: results[key] for key in about}, "points": points}
+    with styled():
         files.write(out, "sweep", sweep, _plot(sweep))
     console.print(f"Plot: {out / 'sweep.png'}")
     return sweep
@@ -44,9 +45,9 @@ def run_sweep(
 
 def _plot(sweep: Json) -> Figure:
     plain, *private = sweep["points"]
-    figure = Figure((7, 4), layout="constrained")
+    figure = new_figure(4, 7)
     axes = figure.add_subplot(xscale="log")
-    axes.axhline(plain["balanced_accuracy"], color="#1c232b", ls="--", label="no privacy")
+    axes.axhline(plain["balanced_accuracy"], color=INK, ls="--", label="no privacy")
     for unit, (colour, marker) in _UNITS.items():
         if own := [point for point in private if point["privacy"]["unit"] == unit]:
             epsilons = [point["privacy"]["epsilon"] for point in own]
@@ -57,10 +58,8 @@ def _plot(sweep: Json) -> Figure:
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
     plots.accuracy_axis(axes, sweep)
-    data = "synthetic data" if sweep["synthetic"] else sweep["dataset"]
     axes.set(
-        title=f"Federated {sweep['model']} on {data}\n"
-        f"Used of the test subjects: {sweep['target_data']}",
+        title=f"Federated {files.title(sweep)}\nUsed of the test subjects: {sweep['target_data']}",
         xlabel="ε for the whole study (smaller is more private)",
         ylabel="Balanced accuracy, with 95% interval",
     )

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from models.errors import InputError, suggest
+from fedeeg.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from sim.reproduce.reproduction import Paper

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from client.site.folder import is_site
-from models.errors import InputError
+from client.dataset.folder import is_site
+from fedeeg.errors import InputError
 from sim.datasets import eegmmidb, muse
 from sim.datasets.base import data_files
 from sim.datasets.shin.files import find_copies

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
 
-from sim.evaluation.scores import Json
+from fedeeg.aliases import Json
 from sim.reproduce.request import Request
 
 

@@ -6,16 +6,17 @@ from pathlib import Path
 
 from rich.console import Console
 
+from fedeeg.aliases import Json
 from sim.datasets.base import Dataset, Sites
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold, make_folds
 from sim.evaluation.results import build_results
-from sim.evaluation.scores import Json
-from sim.run import prepare, run_folds
+from sim.execution.folds import run_folds
+from sim.run import prepare
 from sim.studies import load_study
-from study.file import Tables
-from study.resolve import merge
+from study.defaults import merge
 from study.schema import Arm, Study
+from study.validation import Tables
 
 Splitter = Callable[[Experiment, Sites], list[Fold]]
 

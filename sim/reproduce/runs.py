@@ -4,20 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from server.report.wording import points, points_range
+from client.learning.calibration_split import confusions_of
+from fedeeg.aliases import Json
+from fedeeg.formatting import points, points_range
+from fedeeg.pages.plots import BLUE, RED, SOFT
 from sim.datasets.base import Dataset
 from sim.datasets.registry import dataset_named
-from sim.evaluation.scores import Json, difference
+from sim.evaluation.scores import difference
 from sim.reproduce.leaky import as_published
 from sim.reproduce.request import Request, Trained, train
-from study import metrics
-from study.file import Tables
 from study.schema import Arm
+from study.target_data import target_data_sentence
+from study.validation import Tables
 
 LINES: dict[str, Json] = {
-    "as-published": {"color": "#b42318", "ls": "--"},
-    "sound": {"color": "#56606c", "ls": "-"},
-    "federated": {"color": "#0b62a4", "ls": "-", "marker": "o", "ms": 3},
+    "as-published": {"color": RED, "ls": "--"},
+    "sound": {"color": SOFT, "ls": "-"},
+    "federated": {"color": BLUE, "ls": "-", "marker": "o", "ms": 3},
 }
 
 
@@ -59,17 +62,14 @@ def shuffled(request: Request, dataset: Dataset, tables: Tables, *, once: bool) 
 
 
 def counts(trained: Trained, arm: Arm) -> np.ndarray:
-    windows = trained.experiment.windows
-    tested = np.concatenate([fold.test for fold in trained.folds])
-    predicted = np.concatenate([own.probabilities for own in trained.outcomes[arm]]).argmax(axis=1)
-    n_classes = len(trained.experiment.study.classes)
-    return metrics.confusions(
-        windows.labels[tested], predicted, windows.subjects[tested], n_classes=n_classes
-    )
+    return counts_of(trained, [own.probabilities.argmax(axis=1) for own in trained.outcomes[arm]])
 
 
 def gain(first: np.ndarray, second: np.ndarray) -> str:
-    """Between two arms' confusion counts of the same subjects."""
+    """Between two arms' confusion counts of the same subjects.
+
+    Both are (n_subjects, n_classes, n_classes). The text is in percentage points.
+    """
     found = difference(first, second)
     interval = f" ({points_range(found['interval'])})" if found["interval"] else ""
     return points(found["difference"]) + interval
@@ -82,3 +82,14 @@ def leak_and_federation(runs: Runs) -> tuple[str, str]:
     both = np.isin(list(arms["sound"]["subjects"]), list(arms["as-published"]["subjects"]))
     leak = gain(counts(runs.leaky, "pooled"), sound[both])
     return leak, gain(counts(runs.sound, "federated"), sound)
+
+
+def used_of_tested(results: Json) -> str:
+    """The report's sentence on the test subjects' data, without its heading."""
+    return target_data_sentence(results["target_data"], results["split_by"]).split(": ", 1)[1]
+
+
+def counts_of(trained: Trained, predicted: list[np.ndarray]) -> np.ndarray:
+    """From each fold's class indices (n_test,) to counts (n_subjects, n_classes, n_classes)."""
+    experiment, tested = trained.experiment, np.concatenate([fold.test for fold in trained.folds])
+    return confusions_of(experiment.study, experiment.windows, tested, np.concatenate(predicted))

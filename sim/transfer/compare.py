@@ -6,13 +6,10 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
-from rich import box
 from rich.console import Console
-from rich.table import Column, Table
 
-from models.errors import InputError
-from server.report import wording
-from server.report.wording import Json
+from fedeeg.aliases import Json
+from fedeeg.errors import InputError
 from sim.run import run_study
 from sim.transfer import files
 from study import metrics
@@ -81,8 +78,6 @@ def run_comparison(
         ],
     }
     files.write(out, "compare", results)
-    _print(results, console)
-    console.print(f"Figures: {out / 'compare.json'}")
     return results
 
 
@@ -98,41 +93,3 @@ def _paired(first: str, second: str, scores: Mapping[str, Mapping[str, float]]) 
         "interval": found.interval,
         "p_value": metrics.paired_p_value(gains),
     }
-
-
-def _print(results: Json, console: Console) -> None:
-    title = "Synthetic data" if results["synthetic"] else results["dataset"]
-    table = Table(
-        _names("Recipe"),
-        "Used of test subjects",
-        "Mean over subjects",
-        "95% interval",
-        box=box.SIMPLE_HEAD,
-        title=title,
-    )
-    for name, own in results["recipes"].items():
-        table.add_row(
-            name,
-            own["target_data"],
-            wording.percent(own["mean"]),
-            wording.percent_range(own["interval"]),
-        )
-    pairs = Table(
-        _names("Recipe"),
-        _names("Against"),
-        "Points",
-        "95% interval",
-        "p, Holm",
-        box=box.SIMPLE_HEAD,
-    )
-    for pair in results["comparisons"]:
-        figures = wording.points(pair["difference"]), wording.points_range(pair["interval"])
-        pairs.add_row(
-            pair["recipe"], pair["against"], *figures, wording.p_value(pair["p_value_holm"])
-        )
-    console.print(table, pairs)
-
-
-def _names(header: str) -> Column:
-    """Paths differ at their ends, so none is cut short."""
-    return Column(header, overflow="fold")

@@ -12,30 +12,30 @@ from pathlib import Path
 import joblib
 import numpy as np
 from matplotlib.figure import Figure
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
-from client.adaptation.calibration import Split, first_seconds, overlapping, suited
-from client.adaptation.person import before_and_after
 from client.eeg.windows import Windows
-from client.machine import reproducible
-from models.errors import InputError
+from client.learning.calibration import before_and_after, for_one_class, suited
+from client.learning.calibration_split import Split, confusions_of, first_seconds, overlapping
+from client.learning.device import reproducible
+from fedeeg.aliases import Json
+from fedeeg.errors import InputError
+from fedeeg.pages.plots import BLUE, GREY, ORANGE, new_figure, styled
 from models.weights import Weights
-from server.report import plots, wording
-from server.report.wording import Json
 from sim.evaluation.protocols import in_time, make_folds
 from sim.evaluation.provenance import require_unseen
-from sim.evaluation.workers import count_jobs, pool_of
-from sim.run import prepare, run_folds
+from sim.execution.folds import run_folds
+from sim.execution.workers import count_jobs, pool_of
+from sim.report import plots
+from sim.run import prepare
 from sim.transfer import files
 from study import metrics
 from study.schema import Study
 
-_KINDS = {
-    "labelled": ("#0b62a4", "o"),
-    "unlabelled": ("#d97706", "^"),
-    "one class": ("#7a828c", "s"),
+KINDS = {
+    "labelled": (BLUE, "o"),
+    "unlabelled": (ORANGE, "^"),
+    "one class": (GREY, "s"),
 }
 Point = tuple[str, float]
 
@@ -82,10 +82,8 @@ def run_curve(
     for (kind, length), own in found.items():
         estimate = asdict(metrics.estimate(metrics.subject_scores(np.concatenate(own))))
         results["points"].append({"calibration": kind, "seconds": length, **estimate})
-    with plots.styled():
+    with styled():
         files.write(out, "curve", results, _plot(results))
-    _print(results, seconds, console)
-    console.print(f"Plot: {out / 'curve.png'}")
     return results
 
 
@@ -94,10 +92,10 @@ def _splits(
 ) -> dict[Point, Split]:
     earlier, later = in_time(study, windows, subject, 0.5)
     rows, splits = np.union1d(earlier, later), {}
-    for kind in _KINDS:
+    for kind in KINDS:
         for length in seconds:
-            only = study.classes[0] if kind == "one class" else None
-            calibration = first_seconds(study, windows, rows, length, only)
+            only = 0 if kind == "one class" else None
+            calibration = rows[first_seconds(study.signal, windows.labels[rows], length, only)]
             if (
                 length < study.signal.window
                 or not len(calibration)
@@ -114,42 +112,28 @@ def _splits(
 def _one_person(
     study: Study, weights: Weights, windows: Windows, seconds: Sequence[float], device: str
 ) -> dict[Point, np.ndarray]:
-    one_sided = study.adaptation.model_copy(update={"self_training": False})  # it needs every class
+    one_sided = study.model_copy(update={"adaptation": for_one_class(study.adaptation)})
     counts = {}
     with reproducible():
         for (kind, length), split in _splits(
             study, windows, str(windows.subjects[0]), seconds
         ).items():
-            own = (
-                study.model_copy(update={"adaptation": one_sided}) if kind == "one class" else study
-            )
+            own = one_sided if kind == "one class" else study
             _, after = before_and_after(
                 own, weights, windows, split, labelled=kind == "labelled", device=device
             )
-            labels, who = windows.labels[split.test], windows.subjects[split.test]
-            counts[kind, length] = metrics.confusions(
-                labels, after.argmax(axis=1), who, n_classes=len(study.classes)
-            )
+            counts[kind, length] = confusions_of(study, windows, split.test, after.argmax(axis=1))
     return counts
 
 
-def _label(results: Json, kind: str) -> str:
+def label(results: Json, kind: str) -> str:
     return f"{results['study']['classes'][0]} only, unlabelled" if kind == "one class" else kind
 
 
-def _print(results: Json, seconds: Sequence[float], console: Console) -> None:
-    columns = (f"{length:g} s" for length in seconds)
-    table = Table("Of each class", *columns, box=box.SIMPLE_HEAD, title=files.title(results))
-    for kind in _KINDS:
-        own = (point for point in results["points"] if point["calibration"] == kind)
-        table.add_row(_label(results, kind), *(wording.percent(point["mean"]) for point in own))
-    console.print(table, *results["notes"], sep="\n", soft_wrap=False)
-
-
 def _plot(results: Json) -> Figure:
-    figure = Figure((7, 4), layout="constrained")
+    figure = new_figure(4, 7)
     axes = figure.add_subplot()
-    for kind, (colour, marker) in _KINDS.items():
+    for kind, (colour, marker) in KINDS.items():
         own = [point for point in results["points"] if point["calibration"] == kind]
         plots.band(
             axes,
@@ -157,7 +141,7 @@ def _plot(results: Json) -> Figure:
             [(p["mean"], p["interval"]) for p in own],
             color=colour,
             marker=marker,
-            label=_label(results, kind),
+            label=label(results, kind),
         )
     plots.accuracy_axis(axes, results)
     axes.set(

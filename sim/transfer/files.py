@@ -1,13 +1,13 @@
 """What each of these studies writes."""
 
-import io
 import json
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from models.atomic import write_atomically
-from server.report.wording import Json
+from fedeeg.aliases import Json
+from fedeeg.atomic import write_atomically
+from fedeeg.pages.plots import png
 from sim.datasets.base import Dataset
 from sim.evaluation.experiment import Experiment
 
@@ -36,6 +36,4 @@ def title(results: Json) -> str:
 def write(out: Path, name: str, results: Json, figure: Figure | None = None) -> None:
     write_atomically(out / f"{name}.json", (json.dumps(results, indent=1) + "\n").encode())
     if figure:
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=140, metadata={"Software": None})
-        write_atomically(out / f"{name}.png", picture.getvalue())
+        write_atomically(out / f"{name}.png", png(figure, dpi=140))

@@ -5,17 +5,16 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
-from models.errors import InputError
-from server.report import plots, wording
-from server.report.wording import Json
+from fedeeg.aliases import Json
+from fedeeg.errors import InputError
+from fedeeg.pages.plots import new_figure, short, styled
 from sim.evaluation.protocols import Fold, make_folds
 from sim.evaluation.provenance import require_unseen
 from sim.evaluation.scores import Scorer
-from sim.run import prepare, run_folds
+from sim.execution.folds import run_folds
+from sim.run import prepare
 from sim.transfer import files
 from study.schema import Arm, Study
 
@@ -47,14 +46,13 @@ def run_matrix(study: Study, out: Path, *, device: str, jobs: int | None, consol
     together = {site: own for one in scores(left_out, "federated") for site, own in one.items()}
     results = files.about(experiment, dataset) | {"target_data": study.target_data}
     results |= {"trained_at": rows, "others_federated": together}
-    shown = [*rows.items(), (_OTHERS, together)]
-    table = Table("Trained at, tested at", *sites, box=box.SIMPLE_HEAD, title=files.title(results))
-    for name, row in shown:
-        table.add_row(name, *(wording.percent(row.get(site)) for site in sites))
-    with plots.styled():
-        files.write(out, "matrix", results, _plot(results, shown, list(sites)))
-    console.print(table, f"Plot: {out / 'matrix.png'}")
+    with styled():
+        files.write(out, "matrix", results, _plot(results))
     return results
+
+
+def rows_of(results: Json) -> list[tuple[str, dict[str, float]]]:
+    return [*results["trained_at"].items(), (_OTHERS, results["others_federated"])]
 
 
 def _alone(site: str, left_out: list[Fold]) -> Fold:
@@ -67,15 +65,16 @@ def _alone(site: str, left_out: list[Fold]) -> Fold:
     )
 
 
-def _plot(results: Json, rows: list[tuple[str, dict[str, float]]], sites: list[str]) -> Figure:
+def _plot(results: Json) -> Figure:
+    rows, sites = rows_of(results), list(results["trained_at"])
     values = np.array([[row.get(site, np.nan) for site in sites] for _, row in rows])
-    figure = Figure((3.2 + 0.8 * len(sites), 1.6 + 0.5 * len(rows)), layout="constrained")
+    figure = new_figure(1.6 + 0.5 * len(rows), 3.2 + 0.8 * len(sites))
     axes = figure.add_subplot()
     axes.imshow(values, cmap="Blues", vmin=results["chance"], vmax=1.3, aspect="auto")
     for (row, column), value in np.ndenumerate(values):
         axes.text(column, row, "–" if np.isnan(value) else f"{value:.0%}", ha="center", va="center")
-    axes.set_xticks(range(len(sites)), map(plots.short, sites))
-    axes.set_yticks(range(len(rows)), [*map(plots.short, sites), _OTHERS])
+    axes.set_xticks(range(len(sites)), map(short, sites))
+    axes.set_yticks(range(len(rows)), [*map(short, sites), _OTHERS])
     used = f"Balanced accuracy. Used of the test subjects: {results['target_data']}"
     axes.set(title=f"{files.title(results)}\n{used}", xlabel="Tested at", ylabel="Trained at")
     return figure

@@ -5,7 +5,7 @@ import re
 import socket
 from dataclasses import dataclass
 
-from models.errors import InputError
+from fedeeg.errors import InputError
 
 DEFAULT_PORT = 8443
 _FORM = re.compile(

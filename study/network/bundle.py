@@ -7,8 +7,9 @@ whose bundle has the same bytes.
 import io
 import zipfile
 
-from study import VERSION
+from fedeeg import VERSION
 
+# Flower requires the two components, and nothing imports them. Releases must agree on these bytes.
 _PROJECT = """\
 [project]
 name = "fedeeg"

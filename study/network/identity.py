@@ -2,13 +2,14 @@
 
 import hashlib
 import re
+from collections.abc import Callable
 from functools import lru_cache
 
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from models.errors import InputError
+from fedeeg.errors import InputError
 
 PrivateKey = ec.EllipticCurvePrivateKey
 _SIGNATURE = ec.ECDSA(hashes.SHA384())
@@ -33,6 +34,10 @@ def load_public(pem: str) -> ec.EllipticCurvePublicKey:
     if not (isinstance(key, ec.EllipticCurvePublicKey) and isinstance(key.curve, ec.SECP384R1)):
         raise ValueError("the key is not on the curve P-384")
     return key
+
+
+# Given a key and whose it is, it raises InputError unless a person vouches for its fingerprint.
+FingerprintCheck = Callable[[str, str], None]
 
 
 def fingerprint(pem: str) -> str:

@@ -55,7 +55,11 @@ def vector_size(weights: Weights) -> int:
 
 
 def to_fixed(values: np.ndarray, group: int) -> np.ndarray:
-    """Refuses a value so large that the group's sum could overflow. Nothing is clipped."""
+    """Refuses a value so large that the group's sum could overflow. Nothing is clipped.
+
+    From floats (n_values,) to fixed-point uint64 (n_values + 1,). The last is a zero, which shows
+    whether the masks cancelled. `group` is the number of sites.
+    """
     scaled = np.rint(np.append(values, 0) * _SCALE)
     if not np.abs(scaled).max() < 2**62 / group:
         raise RefusedError(Refusal.OVERFLOW, "A weight is too large to be masked.")
@@ -63,6 +67,10 @@ def to_fixed(values: np.ndarray, group: int) -> np.ndarray:
 
 
 def from_fixed(total: np.ndarray) -> np.ndarray:
+    """From a uint64 sum (n_values + 1,) of `to_fixed` vectors to floats (n_values,).
+
+    Raises ValueError unless the last entry is zero.
+    """
     if total[-1]:
         raise ValueError("the masks did not cancel")
     return total[:-1].view(np.int64) / _SCALE
@@ -74,7 +82,10 @@ def encode(update: Update, share: int, group: int) -> np.ndarray:
 
 
 def decode(total: np.ndarray, order: Order) -> Update:
-    """The weighted mean of the updates whose encodings were summed."""
+    """The weighted mean of the updates whose encodings were summed.
+
+    `total` is uint64 (n_weights + 3,): the weights, the shares, the loss and a zero.
+    """
     values = from_fixed(total)
     shares, loss = values[-2:]
     if shares < 1:

@@ -5,13 +5,14 @@ from flwr.app import RecordDict
 
 from study.messages import BadUpdateError, pack_bytes, unpack_bytes
 from study.privacy.protocol import Session
-from study.query.schema import Query
 from study.query.sums import shape_of, split
+from study.query_schema import Query
 
 _LARGEST = 1e15
 
 
 def pack_sums(sums: np.ndarray) -> RecordDict:
+    """A message with the sums (n_groups, n_values), as flat little-endian float64."""
     return RecordDict({"sums": pack_bytes(sums.astype("<f8").tobytes())})
 
 
@@ -20,7 +21,10 @@ def unpack_sums(content: RecordDict, query: Query) -> np.ndarray:
 
 
 def checked(values: np.ndarray, query: Query) -> np.ndarray:
-    """One row for each group. Raises unless it can be added up."""
+    """One row for each group. Raises unless it can be added up.
+
+    From n_groups × n_values numbers, in any shape, to sums (n_groups, n_values).
+    """
     groups, size = shape_of(query)
     if values.size != groups * size:
         raise BadUpdateError("sent sums that do not fit the query")

@@ -1,9 +1,10 @@
 """What the templates need to show a query's aggregates."""
 
+from fedeeg.aliases import Json
+from fedeeg.pages.plots import drawn
 from study.query import plots
-from study.query.results import Json
-from study.query.schema import Analysis, Query
-from study.query.spectrum import BANDS, FEATURES, RT
+from study.query_schema import Analysis, Query
+from study.spectrum import BANDS, FEATURES, RT
 
 MEANINGS = (
     {name: f"{low:g}–{high:g} Hz, in µV²" for name, (low, high) in BANDS.items()}
@@ -49,6 +50,6 @@ def page_values(query: Query, found: Json) -> Json:
         "method": method(query.analysis),
         "meanings": MEANINGS,
         "number": lambda value: f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}",
-        "band_figure": plots.drawn(plots.band_figure, found),
-        "erp_figure": plots.drawn(plots.erp_figure, found),
+        "band_figure": drawn(plots.band_figure, found),
+        "erp_figure": drawn(plots.erp_figure, found),
     }

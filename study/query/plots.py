@@ -1,48 +1,20 @@
 """Figures of the aggregates, for a site's page and the coordinator's alike."""
 
-import base64
-import io
 import math
-import warnings
-from collections.abc import Callable
-from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from study.query.results import Json
-from study.query.spectrum import BANDS
-
-COLOURS = ("#0b62a4", "#d97706", "#15803d", "#b42318", "#7c3aed", "#0e7490", "#7a828c", "#a16207")
-WIDTH = 9.4
-_STYLE: Any = {
-    "font.size": 9.5,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-    "svg.hashsalt": "query",
-    "svg.fonttype": "none",
-    "text.parse_math": False,  # a group may be named $x$
-    "text.usetex": False,
-}
-
-
-def drawn(draw: Callable[..., Figure | None], *arguments: Any) -> str | None:
-    """As a data URI."""
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")  # the browser has it
-        if not (figure := draw(*arguments)):
-            return None
-        figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+from fedeeg.aliases import Json
+from fedeeg.pages.plots import COLOURS, RULE, new_figure
+from study.spectrum import BANDS
 
 
 def band_figure(found: Json) -> Figure | None:
     groups = found["groups"]
     if not (bands := [b for b in BANDS if any(b in g["measures"] for g in groups.values())]):
         return None
-    figure = Figure((WIDTH, 3), layout="constrained")
+    figure = new_figure(3)
     axes, marks = figure.subplots(), []
     for n, group in enumerate(groups.values()):
         places = np.arange(len(bands)) + 0.08 * (n - (len(groups) - 1) / 2)
@@ -71,7 +43,7 @@ def erp_figure(found: Json) -> Figure | None:
         return None
     columns = min(len(channels), 2 if len(channels) <= 4 else 4)
     rows = math.ceil(len(channels) / columns)
-    figure = Figure((WIDTH, 0.7 + 2.2 * rows), layout="constrained")
+    figure = new_figure(0.7 + 2.2 * rows)
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, channel in zip(grid, channels, strict=False):
         lines = []
@@ -82,8 +54,8 @@ def erp_figure(found: Json) -> Figure | None:
                 axes.fill_between(
                     times, mean - margin, mean + margin, color=colour, alpha=0.15, lw=0
                 )
-        axes.axhline(0, color="#8a929c", lw=0.6)
-        axes.axvline(0, color="#8a929c", lw=0.6)
+        axes.axhline(0, color=RULE, lw=0.6)
+        axes.axvline(0, color=RULE, lw=0.6)
         axes.set(title=channel, xlim=(times[0], times[-1]))
     for axes in grid[len(channels) :]:
         axes.remove()

@@ -1,24 +1,24 @@
 """From sums to means, grand averages and a discriminant."""
 
-import csv
-import io
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from fedeeg.aliases import Json
+from fedeeg.text import to_csv
 from study.query.lda import fit_lda
-from study.query.schema import Query
 from study.query.sums import Blocks, lda_places, log_scale, noise_sd, split
+from study.query_schema import Query
 
-Json = dict[str, Any]
 _DECADES = 12  # noise over a few people can give any mean at all
 
 
 def aggregates(query: Query, sums: np.ndarray, *, sites: int = 1) -> Json:
-    """`sums` is the total over `sites` sites. Groups with nobody in them are left out."""
+    """What a query reports. Groups with nobody in them are left out.
+
+    `sums` (n_groups, n_values) is the total over `sites` sites.
+    """
     analysis, blocks = query.analysis, split(query, sums)
     noise = split(query, math.sqrt(sites) * noise_sd(query)[None])
     present = np.flatnonzero(blocks["people"][:, 0] >= 0.5)
@@ -96,15 +96,3 @@ def tables(found: Json) -> dict[str, bytes]:
         "means.csv": to_csv(("group", "people", "measure", "mean", "low", "high"), means),
         "erp.csv": to_csv(("group", "channel", "seconds", "mean_uv", "margin_uv"), erps),
     }
-
-
-def to_csv(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
-    def cell(value: object) -> object:
-        if isinstance(value, float):
-            return f"{value:.7g}" if math.isfinite(value) else ""
-        runs = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if runs else value  # a spreadsheet would take it for a formula
-
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([headings, *(map(cell, row) for row in rows)])
-    return text.getvalue().encode("utf-8-sig", "replace")  # Excel needs the mark

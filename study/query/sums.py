@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from study.privacy.accounting import Mechanism, calibrate
-from study.query.schema import Analysis, Budget, Query
-from study.query.spectrum import BANDS, FEATURES, RT
+from study.query_schema import Analysis, Budget, Query
 from study.schema import Privacy
+from study.spectrum import BANDS, FEATURES, RT
 
 Blocks = dict[str, np.ndarray]
 
@@ -42,14 +42,20 @@ def shape_of(query: Query) -> tuple[int, int]:
 
 
 def split(query: Query, sums: np.ndarray) -> Blocks:
-    """Each block, with the groups first."""
+    """Each block, with the groups first.
+
+    From sums (n_groups, n_values) to arrays (n_groups, ...), whose other axes `shapes` gives.
+    """
     found = shapes(query)
     parts = np.split(sums, np.cumsum([math.prod(shape) for shape in found.values()])[:-1], axis=1)
     return {name: x.reshape(-1, *found[name]) for name, x in zip(found, parts, strict=True)}
 
 
 def row_of(query: Query, measures: dict[str, float], erp: np.ndarray) -> np.ndarray:
-    """What one person adds to one group. Under differential privacy it is bounded."""
+    """What one person adds to one group. Under differential privacy it is bounded.
+
+    `erp` is (n_chans, n_times) in µV. The row is (n_values,), with the blocks of `shapes`.
+    """
     analysis, budget = query.analysis, query.privacy
     middle, half = log_scale(analysis.summed)
     logs = (np.log10([measures[name] for name in analysis.summed]) - middle) / half

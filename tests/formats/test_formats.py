@@ -8,18 +8,18 @@ from pathlib import Path
 import pytest
 import torch
 
-from client.adaptation.site import FileKeeper
-from client.membership import cohort, peers
-from client.membership.approvals import Approvals
-from client.membership.home import open_home
-from client.privacy.ledger import Ledger
-from client.site.file import read_site_file
+from client.dataset.site_file import read_site_file
+from client.federation.membership import holdout, peers
+from client.federation.membership.approvals import Approvals
+from client.federation.membership.home import open_home
+from client.federation.privacy.ledger import Ledger
+from client.learning.personal_weights import FileKeeper
 from models.file import SavedModel, load_model
 from models.registry import build_model
 from models.spec import ModelSpec
 from models.weights import get_weights
-from server.federation.home import open_federation
-from server.service.checkpoint import load_checkpoint
+from server.checkpoint import load_checkpoint
+from server.enrolment.home import open_federation
 from sim.studies import load_study
 from study.file import to_toml
 from study.schema import Study
@@ -100,7 +100,7 @@ def test_a_members_records_of_format_1(tmp_path):
         "charged",
     ]
     assert [peer.site for peer in peers.trusted(home)] == ["South"]
-    assert cohort._history(home) == ({"1", "2", "3"}, {"4"})
+    assert holdout._history(home) == ({"1", "2", "3"}, {"4"})
     assert FileKeeper(home.path / f"personal/{APPROVED}.safetensors").before(2)["w"].tolist() == [
         1,
         2,

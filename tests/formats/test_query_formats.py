@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from client.membership.approvals import Approvals
-from client.membership.home import Home
-from client.privacy.answers import Answers
-from client.privacy.ledger import Ledger
+from client.federation.membership.approvals import Approvals
+from client.federation.membership.home import Home
+from client.federation.privacy.answers import Answers
+from client.federation.privacy.ledger import Ledger
 from study.query.results import aggregates
-from study.query.schema import read_query
+from study.query_schema import read_query
 
 FOLDER = Path(__file__).parent / "query-1"
 EXACT = "10263c57ae303f7027e7eab2c149e10544d0b1295d20f61e789f3a6ebfa88fba"

@@ -7,8 +7,8 @@ import torch
 from opacus.validators import ModuleValidator
 from torch.nn.functional import cross_entropy
 
-from client.privacy.per_example import example_gradients
-from models.errors import InputError
+from client.learning.dp.per_example import example_gradients
+from fedeeg.errors import InputError
 from models.file import SavedModel, load_model, save_model
 from models.networks.scalp import widened
 from models.registry import MODELS, build_model

@@ -5,7 +5,7 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from benchmarks.plain import PlainCNN3D
-from client.privacy.per_example import example_gradients
+from client.learning.dp.per_example import example_gradients
 from models.networks import winograd
 from models.networks.scalp import widened
 from models.registry import MODELS, build_model

@@ -5,8 +5,8 @@ import pytest
 import safetensors.torch
 import torch
 
-from models.atomic import write_atomically
-from models.errors import InputError
+from fedeeg.atomic import write_atomically
+from fedeeg.errors import InputError
 from models.file import SavedModel, load_model
 from models.registry import build_model
 from models.spec import ModelSpec

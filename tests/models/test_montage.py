@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from models.errors import InputError
+from fedeeg.errors import InputError
 from models.montage import electrode_key, grid_cells
 from sim.datasets.shin import CHANNELS as SHIN
 

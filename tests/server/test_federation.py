@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 import torch
 
-from client.app import Site, answer, client_app
-from client.examples import Examples
+from client.federation.app import Site, answer, client_app
+from client.learning.examples import Examples
 from models.registry import MODELS, build_model
 from models.weights import get_weights, set_weights
 from server.app import server_app
-from server.attendance import RoundError
+from server.client_manager import RoundError
 from sim.grid import InProcessGrid
 from study import messages
-from study.initial import initial_weights
+from study.global_model import initial_weights
 from study.seeds import derive_seed
 
 

@@ -11,7 +11,7 @@ from rich.console import Console
 from typer.testing import CliRunner
 
 from sim.cli import app
-from sim.progress import Progress
+from sim.execution.progress import Progress
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +91,7 @@ def test_help_does_not_import_pytorch(package, command):
     assert output.endswith("False")
 
 
-@pytest.mark.parametrize("module", ["client.app", "server.app", "sim.grid"])
+@pytest.mark.parametrize("module", ["client.federation.app", "server.app", "sim.grid"])
 def test_flowers_telemetry_is_off_before_it_is_imported(module):
     code = f"import {module}, flwr.supercore.telemetry as t; print(t.FLWR_TELEMETRY_ENABLED)"
     assert python(code, FLWR_TELEMETRY_ENABLED="unset") == "0"

@@ -6,17 +6,17 @@ import pytest
 import torch
 from sklearn.metrics import log_loss
 
-from client.alignment import cohort_inputs
-from client.training import predict
-from models.errors import InputError
+from client.learning.alignment import cohort_inputs
+from client.learning.training import predict
+from fedeeg.errors import InputError
 from models.file import load_model
-from sim.evaluation import workers
 from sim.evaluation.arms import run_arm
 from sim.evaluation.protocols import make_folds
 from sim.evaluation.results import build_results
+from sim.execution import workers
 from sim.run import prepare, run_study
 from sim.studies import load_study
-from study.initial import initial_weights
+from study.global_model import initial_weights
 
 HOLDOUT = {"protocol": "holdout", "test_subjects": ["synthetic-01", "synthetic-02"]}
 

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from models.errors import InputError
+from fedeeg.errors import InputError
 from sim.studies import load_study
+from study.defaults import validate_study
 from study.file import to_toml
-from study.validation import validate
 
 TEXT = '# Étude\nseed = 7\n[model]\nname = "camnn"\n[simulation]\ndataset = "eegmat"\n'
 
@@ -88,7 +88,7 @@ def test_paths_count_from_the_file_and_never_reach_a_site(tmp_path):
 @given(st.lists(st.text(min_size=1, max_size=9), min_size=2, max_size=4, unique=True))
 def test_a_resolved_study_reads_back_whatever_its_names(make_study, names):
     study = make_study(classes=names, simulation={"sites": {names[0]: names}})
-    assert validate(tomllib.loads(to_toml(study))) == study
+    assert validate_study(tomllib.loads(to_toml(study))) == study
 
 
 @given(st.integers(0, 700), st.integers(0, 9), st.binary(max_size=4))

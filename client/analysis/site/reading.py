@@ -10,21 +10,22 @@ import mne
 
 from client.analysis.epochs import CuedRecording, require_signal
 from client.analysis.people import Person, summarise
-from client.analysis.site.scores import read_scores, score_key
 from client.analysis.trials import Trial, read_trials
+from client.dataset.duplicates import Seen
+from client.dataset.folder import Listing, SiteFolder
+from client.dataset.labels import labelled_spans, marker_names
+from client.dataset.review import UNLABELLED
+from client.dataset.sheets.participants import read_scores, score_key
+from client.dataset.site_file import SiteFile, squeezed
 from client.eeg.formats.bids import sidecar
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import NotARecording, collected_warnings
 from client.eeg.marks import Mark, marks_of
+from client.eeg.quality import survey
 from client.eeg.recording import Span
-from client.eeg.survey import survey
-from client.site.duplicates import Seen
-from client.site.file import SiteFile, squeezed
-from client.site.folder import Listing, SiteFolder
-from client.site.labels import labelled_spans, marker_names
-from client.site.review import UNLABELLED
-from models.errors import InputError
-from study.query.schema import Analysis
+from client.eeg.window_grid import WindowGrid
+from fedeeg.errors import InputError
+from study.query_schema import Analysis
 
 
 @dataclass(kw_only=True)
@@ -79,7 +80,7 @@ def _trials(
     return [
         Trial(span.onset + n * length - start, span.label)
         for span in spans_of(site, listing, raw, asked.conditions)
-        for n in range(int(span.duration / length + 1e-9))
+        for n in range(WindowGrid(length, length).count(span.duration, slack=1e-9 * length))
     ]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from client.eeg.formats import source as sources
 from client.eeg.formats.source import Hints, Read, Source, Spill, blamed_on, check_size, warn
 from client.eeg.marks import BREAK, Mark
-from models.errors import InputError
+from fedeeg.errors import InputError
 
 Sections = dict[str, dict[str, str]]
 

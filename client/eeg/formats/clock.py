@@ -10,6 +10,8 @@ def _ticks(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where the clock moves, how far, and after how many samples.
 
     Samples that arrive in one burst, or within one second of a coarse clock, share a tick.
+
+    `times` is (n_times,). Each result is (n_ticks,), and the second is in the clock's unit.
     """
     steps = abs(np.diff(times))
     if len(steps) < 3:
@@ -20,7 +22,10 @@ def _ticks(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _without_loss(durations: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The ticks in which no sample is missing. Delays are made up for later, and losses never."""
+    """The ticks in which no sample is missing. Delays are made up for later, and losses never.
+
+    From `_ticks`' durations and counts (n_ticks,) to a mask (n_ticks,).
+    """
     pace = durations / counts
     slow, fast = pace > 1.75 * np.median(pace), pace < 0.6 * np.median(pace)
     if slow.sum() > 2 * fast.sum():
@@ -29,7 +34,10 @@ def _without_loss(durations: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def measured_rate(times: np.ndarray) -> float | None:
-    """Samples per unit of time, gaps aside. None if the clock stands still or is far too coarse."""
+    """Samples per unit of time, gaps aside. None if the clock stands still or is far too coarse.
+
+    `times` is (n_times,). If it is in seconds, the rate is in Hz.
+    """
     _, durations, counts = _ticks(times)
     if len(durations) < 4:
         return None
@@ -39,12 +47,15 @@ def measured_rate(times: np.ndarray) -> float | None:
 
 
 def is_coarse(times: np.ndarray) -> bool:
-    """Whole seconds, as a spreadsheet leaves them."""
+    """Whether `times` (n_times,) are whole seconds, as a spreadsheet leaves them."""
     return bool((times % 1 == 0).all())
 
 
 def refined(times: np.ndarray, sfreq: float) -> np.ndarray:
-    """Seconds since the first sample, counting samples within each tick of a coarse clock."""
+    """Seconds since the first sample, counting samples within each tick of a coarse clock.
+
+    `times` and the result are (n_times,) in seconds, and `sfreq` is in Hz.
+    """
     at, _, _ = _ticks(times)
     index = np.arange(len(times))
     tick = at[np.maximum(np.searchsorted(at, index, side="right") - 1, 0)] if len(at) else 0
@@ -63,6 +74,8 @@ def time_gaps(times: np.ndarray) -> list[int]:
     """The samples before which the clock jumps and stays ahead or behind.
 
     Loggers stamp samples as they arrive, in bursts. A late burst that catches up is no gap.
+
+    `times` is (n_times,) in seconds.
     """
     if (rate := measured_rate(times)) is None:
         return []
@@ -85,7 +98,10 @@ def time_gaps(times: np.ndarray) -> list[int]:
 
 
 def counter_period(counter: np.ndarray) -> int | None:
-    """Emotiv's counter starts again every second, so its period is the sampling rate."""
+    """Emotiv's counter starts again every second, so its period is the sampling rate.
+
+    `counter` is (n_times,). The period is in samples, or None if it is not one of Emotiv's.
+    """
     wraps = counter[:-1][(counter[1:] == 0) & (counter[:-1] > 0)]
     if not len(wraps) or not _counts(counter):
         return None
@@ -94,6 +110,7 @@ def counter_period(counter: np.ndarray) -> int | None:
 
 
 def counter_gaps(counter: np.ndarray) -> list[int]:
+    """The indices of the samples before which the packet counter (n_times,) skips."""
     if not _counts(counter):
         return []
     # Older headsets slip one more packet in after 127, numbered 128 or with the battery's level.
@@ -104,4 +121,5 @@ def counter_gaps(counter: np.ndarray) -> list[int]:
 
 
 def _counts(counter: np.ndarray) -> bool:
+    """Whether `counter` (n_times,) mostly rises in steps of one."""
     return len(counter) > 1 and (np.diff(counter) == 1).mean() > 0.8

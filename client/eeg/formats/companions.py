@@ -14,7 +14,7 @@ from client.eeg.formats import clock as clocks
 from client.eeg.formats.source import Source, blamed_on, read_small_text, warn
 from client.eeg.formats.table import read_table
 from client.eeg.marks import Mark
-from study.text import fold
+from fedeeg.text import fold
 
 _STREAMS = re.compile(r"(\.(md|pm|bp|mc|fe))*\.(csv|tsv|txt|edf|bdf)(\.gz)?$")
 _COMPANION = re.compile(r"(_intervalmarkers?\.csv|([._]?(cortex\.)?markers?)?\.json)$")
@@ -60,7 +60,10 @@ def add_companions(
     clock: np.ndarray | None,
     started: datetime | None,
 ) -> None:
-    """Add the `indexed` markers of the signals, under the names that companion files give them."""
+    """Add the `indexed` markers of the signals, under the names that companion files give them.
+
+    `clock` gives each sample's time, (n_times,) in seconds.
+    """
     lists = []
     for companion in sorted(companions_of(path), key=lambda file: file.suffix.lower() != ".csv"):
         if companion.suffix.lower() == ".csv":
@@ -161,7 +164,10 @@ def _origin(
     elapsed: np.ndarray,
     started: datetime | None,
 ) -> float | None:
-    """The first sample's time since 1970. EDF and TestBench only count from their own start."""
+    """The first sample's time since 1970. EDF and TestBench only count from their own start.
+
+    `elapsed` is (n_times,), in seconds since the first sample. The result is in seconds too.
+    """
     starts = _by_number(indexed)
     origins = []
     for marker in markers:
@@ -180,7 +186,10 @@ def _origin(
 def _place(
     marker: _Marker, origin: float | None, elapsed: np.ndarray, sfreq: float, anchor: int | None
 ) -> Mark | None:
-    """By the recording's own clock, which drifts from the nominal rate and runs on through gaps."""
+    """By the recording's own clock, which drifts from the nominal rate and runs on through gaps.
+
+    `elapsed` is (n_times,), in seconds since the first sample. `anchor` is a sample's index.
+    """
     onset = marker.latency
     if marker.epoch is not None and origin is not None:
         # The latency says the same, and survives a spreadsheet that rounds the timestamps.

@@ -14,7 +14,7 @@ from client.eeg import channels
 from client.eeg.formats.signals import add_device_marks, is_marker, is_motion_export, read_clock
 from client.eeg.formats.source import Hints, NotARecording, Source, blamed_on, check_size, warn
 from client.eeg.marks import BREAK, Mark, marks_of
-from models.errors import InputError, abridge
+from fedeeg.errors import InputError, abridge
 
 _BLOCK = 256  # bytes of header for the file, and again for each signal
 _MNE_SCALES = {"µV": 1e-6, "\x83ÊV": 1e-6, "uV": 1e-6, "mV": 1e-3}  # it takes all else for volts

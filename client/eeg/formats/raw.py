@@ -16,8 +16,8 @@ import numpy as np
 from client.eeg import channels
 from client.eeg.formats.source import Hints, Read, Source, blamed_on, check_size, warn
 from client.eeg.marks import Mark, to_annotations
-from models.errors import abridge
-from study.text import fold, tidy
+from fedeeg.errors import abridge
+from fedeeg.text import fold, tidy
 
 
 class LazyRaw(mne.io.BaseRaw):
@@ -28,6 +28,7 @@ class LazyRaw(mne.io.BaseRaw):
     def _read_segment_file(
         self, data: np.ndarray, idx: Any, fi: int, start: int, stop: int, cals: Any, mult: Any
     ) -> None:
+        """Fill `data` (n_picked, stop − start) with those samples, as MNE asks. EEG is in volts."""
         extras = self._raw_extras[fi]
         block = extras["read"](np.arange(extras["n_signals"])[idx].tolist(), int(start), int(stop))
         data[:] = block if mult is None else mult @ block

@@ -12,7 +12,7 @@ from client.eeg.formats.mne_files import read_eeglab, read_fif
 from client.eeg.formats.raw import to_raw
 from client.eeg.formats.source import Hints, Source, sibling, warn
 from client.eeg.formats.text.reader import read_text
-from models.errors import InputError
+from fedeeg.errors import InputError
 
 _READERS: dict[str, Callable[[Path, Hints], Source]] = {
     ".edf": read_edf,
@@ -38,9 +38,32 @@ def is_supported(path: Path) -> bool:
 
 
 def read_raw(path: Path | str, hints: Hints | None = None) -> mne.io.BaseRaw:
-    """Scalp electrodes have their standard names and the type `eeg`; nothing else has that type.
+    """Open a recording in any format that fedeeg reads.
 
-    Annotations hold the markers, breaks and bad stretches. Doubts are given as `ReadWarning`.
+    Parameters
+    ----------
+    path : str or Path
+        The recording. Where a format has a header and other parts, any of them will do.
+    hints : Hints or None
+        What the file does not say: `channels` maps its names to those of electrodes, `sfreq` is a
+        text file's sampling rate in Hz, and `unit`, such as "uV", replaces the file's own.
+
+    Returns
+    -------
+    raw : mne.io.BaseRaw
+        Its `get_data()` is of shape (n_chans, n_times), with EEG in volts, as always in MNE.
+        Scalp electrodes have their standard names and the type `eeg`; nothing else has that type.
+        Annotations hold the markers, breaks and bad stretches.
+
+    Raises
+    ------
+    InputError
+        If the file or its header is missing, or it is empty, damaged or in an unknown format.
+
+    Warns
+    -----
+    ReadWarning
+        For each doubt about how the file was read.
     """
     path, hints = Path(path), hints or Hints()
     if not path.is_file():

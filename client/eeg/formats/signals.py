@@ -96,7 +96,11 @@ def add_device_marks(
     words: Mapping[float, str] | None = None,
     started: datetime | None = None,
 ) -> None:
-    """`clock` gives each sample's time. In a text file, marker signals hold keys of `words`."""
+    """Add the breaks, faults and markers that the device's own signals tell of to `source`.
+
+    `clock` gives each sample's time, (n_times,) in seconds. In a text file, marker signals hold
+    keys of `words`.
+    """
     roles = [role(name) for name in source.names]
     wanted = [n for n, r in enumerate(roles) if r in _EMOTIV or r.startswith("cq") or is_marker(r)]
     runs = _runs(source, wanted)

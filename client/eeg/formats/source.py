@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from client.eeg.marks import Mark
-from models.errors import InputError
-from study.text import CODE_PAGE, decode
+from fedeeg.errors import InputError
+from fedeeg.text import CODE_PAGE, decode
 
 MAX_SIGNALS = 1024
 MAX_SFREQ = 50_000

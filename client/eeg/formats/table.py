@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from client.eeg.formats.source import blamed_on, read_small, read_small_text, warn
-from models.errors import InputError
-from study.text import decode, fold, tidy
+from client.eeg.formats.source import blamed_on, read_small, warn
+from fedeeg.errors import InputError
+from fedeeg.text import CODE_PAGE, decode, fold, tidy
 
 Grid = list[tuple[int, list[str]]]  # line numbers and cells
 Columns = Mapping[str, Sequence[str]]  # each column's name, and the headings that mean it
@@ -64,7 +64,8 @@ def read_table(
 ) -> list[Row]:
     """The rows below the headings. `decimals` says that a program wrote it, with no thousands."""
     is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
-    grids = _worksheets(path) if is_workbook else _delimited(path)
+    content = read_small(path)
+    grids = (_worksheets if is_workbook else _delimited)(path, content)
     tables = {
         name: found for name, grid in grids.items() if (found := _header(grid, columns, required))
     }
@@ -85,9 +86,7 @@ def read_table(
     if times:
         _require_plain_times(path, header, headings, {column: columns[column] for column in times})
     doubtful = "" if decimals or is_workbook else ",." if name == ";" else ","
-    is_unicode = is_workbook or "\ufffd" not in decode(
-        read_small(path), name=str(path), errors="replace"
-    )
+    is_unicode = is_workbook or "\ufffd" not in decode(content, name=str(path), errors="replace")
     rows = []
     for line, cells in grids[name][index + 1 :]:
         place = f"{path}, {'row' if is_workbook else 'line'} {line}"
@@ -152,9 +151,9 @@ def heading_words(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z][a-zA-Z])", " ", heading)))
 
 
-def _delimited(path: Path) -> dict[str, Grid]:
+def _delimited(path: Path, content: bytes) -> dict[str, Grid]:
     """The file as each delimiter would cut it."""
-    text, grids = read_small_text(path), {}
+    text, grids = decode(content, name=str(path), errors=CODE_PAGE), {}
     if text.count("\n") > _MAX_ROWS:
         raise InputError(f"{path} has more than {_MAX_ROWS:,} rows, the limit for a table.")
     for delimiter in (d for d in ",;\t|" if d in text or d == ","):
@@ -165,18 +164,18 @@ def _delimited(path: Path) -> dict[str, Grid]:
     return grids
 
 
-def _worksheets(path: Path) -> dict[str, Grid]:
+def _worksheets(path: Path, content: bytes) -> dict[str, Grid]:
     import openpyxl  # slow to import, and most sites never need it
 
-    content, grids = io.BytesIO(read_small(path)), {}
+    file, grids = io.BytesIO(content), {}
     with (
         blamed_on(path, "it is not an xlsx workbook, or has a password"),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")  # about styles and other parts that are not read
-        if sum(member.file_size for member in zipfile.ZipFile(content).infolist()) > _MAX_UNPACKED:
+        if sum(member.file_size for member in zipfile.ZipFile(file).infolist()) > _MAX_UNPACKED:
             raise InputError(f"{path} unpacks to more than 200 MB, the limit for a workbook.")
-        for sheet in openpyxl.load_workbook(content, read_only=True, data_only=True).worksheets:
+        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # some programs state them wrongly
             grid: Grid = []
             for line, row in enumerate(sheet.iter_rows(max_col=_MAX_COLUMNS), 1):

@@ -18,6 +18,7 @@ _LOG_FLOOR = 1e-6
 
 
 def _as_map(x: Tensor) -> Tensor:
+    """From (n, n_chans, n_times) to (n, n_chans, 1, n_times), with channels last in memory."""
     return x[:, :, None].contiguous(memory_format=torch.channels_last)
 
 
@@ -38,6 +39,7 @@ class TimeThenSpace(nn.Module):
         self.plain = plain
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times) to maps (n, width, 1, n_times − kernel + 1)."""
         if self.plain:
             return self.spatial(self.temporal(x[:, None]))
         kernel = self.spatial.weight[..., 0].mT @ self.temporal.weight.flatten(1)
@@ -54,6 +56,7 @@ class SpaceThenTime(nn.Module):
         self.pad, self.depth, self.plain = _keep_length(kernel), depth, plain
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times) to maps (n, bands × depth, 1, n_times)."""
         x = self.spatial(_as_map(self.pad(x)))
         if self.plain:
             return self.temporal(x.reshape(len(x), -1, self.depth, x.shape[3])).reshape(
@@ -79,6 +82,7 @@ class ShallowNet(nn.Module):
         self.classifier = nn.Linear(width * ((n_times - span) // stride + 1), spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         power = self.pool(self.norm(self.filters(x)).square())
         return self.classifier(self.dropout(power.clamp(min=_LOG_FLOOR).log().flatten(1)))
 
@@ -111,6 +115,7 @@ class DeepNet(nn.Module):
         self.classifier = nn.Linear(widths[-1] * n_times, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         return self.classifier(self.blocks(x).flatten(1))
 
 
@@ -143,6 +148,7 @@ class EEGNet(nn.Module):
         self.classifier = nn.Linear(width * (spec.n_times // 4 // span), spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         return self.classifier(self.blocks(x).flatten(1))
 
 
@@ -169,6 +175,7 @@ class DeepCNN(nn.Module):
         self.classifier = nn.Linear(100, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         return self.classifier(self.layers(_as_map(x)))
 
 

@@ -42,6 +42,7 @@ class Recurrent(nn.Module):
         self.classifier = nn.Linear(_HIDDEN, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         x = functional.pad(self.norm(x), (_STEPS * self.span - x.shape[2], 0))
         x = x.mT.reshape(len(x), _STEPS, -1)
         for layer in self.layers:
@@ -72,6 +73,7 @@ class CNN(nn.Module):
         self.classifier = nn.Linear(widths[-1] * rows * columns, spec.n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
         return self.classifier(self.dropout(self.blocks(x[:, None]).flatten(1)))
 
 

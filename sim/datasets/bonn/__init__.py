@@ -11,11 +11,11 @@ import numpy as np
 
 from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
-from models.errors import InputError
+from fedeeg.errors import InputError
+from fedeeg.text import decode
 from sim.datasets.base import Cohort, Dataset, data_files, is_litter
 from sim.datasets.bonn.chunks import CHUNK, parse_chunks
 from study.schema import Simulation, Study
-from study.text import decode
 
 _SETS = "ZONFS"
 _SFREQ = 173.61
@@ -101,6 +101,7 @@ def _parse_signal(content: bytes, place: str) -> np.ndarray:
 
 
 def _recording(name: str, label: str, samples: np.ndarray) -> Recording:
+    """A recording of one channel and one class, from samples (n_times,) in µV."""
     info = mne.create_info(["EEG"], _SFREQ, "eeg")
     raw = mne.io.RawArray(samples[None] * 1e-6, info, verbose="error")
     return Recording(name=name, subject=name, raw=raw, spans=(Span(0, raw.duration, label),))

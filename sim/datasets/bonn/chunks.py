@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from models.errors import InputError
+from fedeeg.errors import InputError
 
 CHUNK = 178
 _CHUNKS = 23

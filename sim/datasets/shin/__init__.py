@@ -17,7 +17,7 @@ from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import Hints, blamed_on, collected_warnings
 from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
-from models.errors import InputError, abridge
+from fedeeg.errors import InputError, abridge
 from sim.datasets.base import Cohort, Dataset
 from sim.datasets.shin.files import BRAINVISION, MAT, Copy, find_copies, unpacked
 from study.schema import Simulation
@@ -137,7 +137,11 @@ def _require_microvolts(raw: mne.io.BaseRaw, path: Path) -> None:
 def _spans(
     times: np.ndarray, codes: np.ndarray, duration: float, path: Path, n_sessions: int, lead: float
 ) -> tuple[Span, ...]:
-    """Rest before each block's onset and the task after it. Other codes are ignored."""
+    """Rest before each block's onset and the task after it. Other codes are ignored.
+
+    The markers' `times` and `codes` are (n_markers,). `times`, `duration` and `lead` are in
+    seconds.
+    """
     known = np.isin(codes, (_BLOCK, *_TRIALS))
     times, starts = times[known], np.flatnonzero(codes[known] == _BLOCK)
     expected = [n_sessions * n for n in _N_BLOCKS]

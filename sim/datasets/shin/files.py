@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from models.errors import InputError
+from fedeeg.errors import InputError
 from sim.datasets.base import data_files, is_litter
 
 MAT = ("cnt_dsr.mat", "mrk_dsr.mat")

@@ -5,9 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from server.report.plots import styled
-from server.report.wording import target_data
-from sim.recipes import recipe_for
+from fedeeg.pages.plots import GRID_LINE, new_figure, styled
+from sim.recipes import read_recipe
 from sim.reproduce.detection import first_of
 from sim.reproduce.reproduction import COLUMNS, Cell, Paper, Reproduction, Score, Table, headline
 from sim.reproduce.request import Request, Trained
@@ -20,11 +19,12 @@ from sim.reproduce.runs import (
     read_once,
     shuffled,
     three_ways,
+    used_of_tested,
 )
 from study import metrics
-from study.file import Tables
-from study.resolve import merge
+from study.defaults import merge
 from study.schema import Arm
+from study.validation import Tables
 
 PUBLISHED = {"secnn-lstm": ("SECNN-LSTM", 0.8304), "cnn-lstm": ("CNN-LSTM", 0.7987)}
 FULL: Tables = {"simulation": {"folds": 5}}
@@ -42,7 +42,7 @@ _DEPARTURES = (
 
 
 def reproduce(request: Request) -> Reproduction:
-    tuned = recipe_for({"model": {"name": "secnn-lstm"}, "simulation": {"dataset": "bonn"}})
+    tuned = read_recipe("bonn", "secnn-lstm")
     plain = merge({"signal": {"alignment": "none"}}, QUICK if request.quick else FULL)
     dataset, n_subjects = read_once(request, merge(tuned, plain))
     folds = max(min(plain["simulation"]["folds"], n_subjects), 2)
@@ -61,7 +61,7 @@ def reproduce(request: Request) -> Reproduction:
         f"{n_subjects} {dataset.unit}s. Classes: {', '.join(study.classes)}. {dataset.credit}",
         stand_in=request.dataset != "bonn",
         synthetic=dataset.synthetic,
-        target_data=f"{target_data(results).split(': ', 1)[1]} As-published trains on their other "
+        target_data=f"{used_of_tested(results)} As-published trains on their other "
         "chunks, with labels.",
         schedule=f"{folds} folds, {federation.rounds} epochs, one seed. Adam at "
         f"{training.learning_rate:g}, times {training.decay:g} every {training.decay_every} "
@@ -132,7 +132,7 @@ def _differences(runs: dict[str, Runs], unit: str) -> Table:
 
 
 def _curves(runs: dict[str, Runs]) -> Figure:
-    figure = Figure((9.4, 7), layout="constrained")
+    figure = new_figure(7)
     panels = figure.subplots(3, len(PUBLISHED), sharex=True, sharey="row")
     curves = {
         "balanced_accuracy": "Test accuracy",
@@ -147,7 +147,7 @@ def _curves(runs: dict[str, Runs]) -> Figure:
                 axes.plot(range(1, len(values) + 1), values, label=arm, **LINES[arm])
             axes.set(xlabel="Epoch, or round", ylabel=label)
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-            axes.grid(axis="y", color="#e8ebef")
+            axes.grid(axis="y", color=GRID_LINE)
             axes.label_outer()
     panels[0, 0].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3)

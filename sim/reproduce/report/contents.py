@@ -5,11 +5,11 @@ import platform
 import re
 from numbers import Integral
 
-from sim.evaluation.scores import Json
-from sim.evaluation.store import versions
+from fedeeg import VERSION
+from fedeeg.aliases import Json
+from sim.evaluation.digests import versions
 from sim.reproduce.reproduction import Cell, Paper, Reproduction, Score, Table
 from sim.reproduce.request import Request
-from study import VERSION
 
 FORMAT = 1
 

@@ -1,6 +1,5 @@
 """A reproduction's folder. What was there before is moved aside, never overwritten."""
 
-import base64
 import io
 import json
 from collections.abc import Sequence
@@ -11,12 +10,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from server.report.plots import styled
-from sim.evaluation.scores import Json
-from sim.output import replace_results
+from fedeeg.aliases import Json
+from fedeeg.pages.plots import data_uri, styled
+from fedeeg.pages.templates import render
+from sim.report.folder import replace_results
 from sim.reproduce.report import wording
 from sim.reproduce.report.markdown import render_markdown
-from study.pages import templates
 
 _DPI = 150
 _PAGE_DPI = 98  # at which a figure of the usual width fills the page
@@ -57,8 +56,13 @@ def _pixels(figure: Figure) -> np.ndarray:
 def _page(contents: Json, figures: Sequence[Figure], pictures: Sequence[bytes]) -> str:
     """With no script and nothing to fetch."""
     images = [
-        (round(figure.get_figwidth() * _PAGE_DPI), base64.b64encode(png).decode())
+        (round(figure.get_figwidth() * _PAGE_DPI), data_uri(png))
         for figure, png in zip(figures, pictures, strict=True)
     ]
-    template = templates("sim.reproduce.report").get_template("report.html.jinja")
-    return template.render(contents, contents=contents, wording=wording, images=images)
+    return render(
+        "sim/reproduce/report/report.html.jinja",
+        contents,
+        contents=contents,
+        wording=wording,
+        images=images,
+    )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from sim.evaluation.scores import Json
+from fedeeg.aliases import Json
 from sim.reproduce.report import wording
 
 

@@ -2,7 +2,8 @@
 
 import re
 
-from server.report.wording import Json, percent, percent_range
+from fedeeg.aliases import Json
+from fedeeg.formatting import percent, percent_range
 
 _LEAKY = (
     "As-published follows the paper's own procedure. Where its split puts one person or recording "

@@ -13,8 +13,8 @@ from pathlib import Path
 from client.eeg import channels
 from client.eeg.formats.signals import is_motion_export
 from client.eeg.formats.source import Hints, NotARecording, blamed_on, check_size
-from models.errors import InputError
-from study.text import CODE_PAGE, encoding_of, fold, tidy
+from fedeeg.errors import InputError
+from fedeeg.text import CODE_PAGE, encoding_of, fold, tidy
 
 _MAX_LINE = 100_000  # characters
 _HEAD = 60  # lines that are searched for the header

@@ -15,7 +15,7 @@ from client.eeg.formats.source import Hints, Source, Spill, check_size, warn
 from client.eeg.formats.text.layout import Layout, find_layout, may_be_eeg
 from client.eeg.formats.text.rows import batches, numbers
 from client.eeg.marks import BREAK, Mark
-from models.errors import InputError
+from fedeeg.errors import InputError
 
 _TIME = re.compile(
     r"(?:original)?(?:timestamps?|time|datetime|t)(s|sec|secs|seconds|ms|us|μs|\d+hz)?|(seconds)"
@@ -118,6 +118,7 @@ def _times(column: pd.Series) -> np.ndarray:
 
 
 def _seconds(stamps: np.ndarray, name: str) -> np.ndarray | None:
+    """From timestamps (n_times,) in any unit to seconds (n_times,), or None if they are no use."""
     known = np.flatnonzero(np.isfinite(stamps))
     if len(known) < max(len(stamps) / 2, 2):
         warn("The timestamps cannot be read. They were ignored, so gaps may be unseen.")

@@ -12,7 +12,7 @@ import pandas as pd
 from client.eeg.formats.signals import is_marker, role
 from client.eeg.formats.source import blamed_on, warn
 from client.eeg.formats.text.layout import Layout, cells_of, lines_of
-from models.errors import InputError
+from fedeeg.errors import InputError
 
 _BATCH_CELLS = 1_000_000
 _BLANKS = ["", "nan", "na", "n/a", "null", "none"]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from sklearn.metrics import roc_curve
 
-from server.report.plots import styled
+from fedeeg.pages.plots import BLUE, GREY, ORANGE, styled
 from sim.reproduce.papers.attention_rnn.findings import (
     LEAKY,
     SIZE,
@@ -21,7 +21,7 @@ from sim.reproduce.papers.attention_rnn.findings import (
 from sim.reproduce.papers.attention_rnn.methods import PROPOSED
 
 _WIDTH = 9.4
-_LINES = {LEAKY: ("#d97706", "^"), SOUND: ("#0b62a4", "o")}
+_LINES = {LEAKY: (ORANGE, "^"), SOUND: (BLUE, "o")}
 _MAX_ANNOTATED = 8  # classes whose cells still fit a number
 
 
@@ -49,7 +49,7 @@ def _roc(found: Findings, names: list[str]) -> Figure:
     lines = {}
     for axes, split in zip(panels, SPLITS, strict=True):
         own = found.methods[split][PROPOSED]
-        axes.plot([0, 1], [0, 1], ":", color="#7a828c")
+        axes.plot([0, 1], [0, 1], ":", color=GREY)
         for label, name in enumerate(names):
             if 0 < np.mean(own.labels == label) < 1:
                 false, true, _ = roc_curve(own.labels == label, own.probabilities[:, label])

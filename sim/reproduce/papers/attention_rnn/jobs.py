@@ -14,12 +14,12 @@ import safetensors
 import safetensors.numpy
 import xgboost
 
-from client.machine import explaining_memory, reproducible
-from models.atomic import write_atomically
+from client.learning.device import explaining_memory, reproducible
+from fedeeg.atomic import write_atomically
+from sim.evaluation.digests import code_digest, versions
 from sim.evaluation.experiment import Experiment
-from sim.evaluation.store import code_digest, data_digest, versions
-from sim.evaluation.workers import count_jobs, own_gpu, pool_of
-from sim.progress import Progress
+from sim.execution.progress import Progress
+from sim.execution.workers import count_jobs, own_gpu, pool_of
 from sim.reproduce.papers.attention_rnn.methods import Fit, Job, fit
 from sim.reproduce.papers.attention_rnn.schedule import Schedule
 from sim.reproduce.request import Request
@@ -69,7 +69,7 @@ def _run(
 def _common(experiment: Experiment, schedule: Schedule) -> str:
     code = [Path(__file__).with_name(name).read_bytes() for name in ("methods.py", "boosting.py")]
     libraries = [metadata.version("scikit-learn"), xgboost.__version__, versions()]
-    data = [data_digest(experiment), experiment.homes, experiment.study.shared_json()]
+    data = [experiment.windows.digest, experiment.homes, experiment.study.shared_json()]
     return repr([FORMAT, schedule, experiment.device, code_digest(), code, libraries, data])
 
 
@@ -83,6 +83,7 @@ def _name(common: str, job: Job) -> str:
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> str:
+    """The SHA-256 of the arrays' names, dtypes, shapes and values, in hex."""
     return hashlib.sha256(safetensors.numpy.save(arrays)).hexdigest()
 
 

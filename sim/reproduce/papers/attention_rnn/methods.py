@@ -15,8 +15,8 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 from torch import nn
 
-from client.examples import Examples
-from client.training import make_optimizer, model_with, predict, train_round
+from client.learning.examples import Examples
+from client.learning.training import make_optimizer, model_with, predict, train_round
 from models.networks.attention_rnn import HIDDEN, AttentionRNN
 from models.weights import Weights
 from sim.evaluation.experiment import Experiment
@@ -87,7 +87,10 @@ def fit(
 
 
 def haar(x: np.ndarray) -> np.ndarray:
-    """The orthonormal wavelet transform of each row, to every level. An odd end passes as it is."""
+    """The orthonormal wavelet transform of each row, to every level. An odd end passes as it is.
+
+    `x` and the result are (n, n_features).
+    """
     details = []
     while x.shape[1] > 1:
         paired = x.shape[1] // 2 * 2
@@ -98,7 +101,10 @@ def haar(x: np.ndarray) -> np.ndarray:
 
 
 def _projected(step: str, x: np.ndarray, train: np.ndarray) -> np.ndarray:
-    """PCA only rotates. EIG, as with eigenfaces, keeps the leading half."""
+    """PCA only rotates. EIG, as with eigenfaces, keeps the leading half.
+
+    From (n, n_features) to (n, n_components), fitted at the row indices `train` (n_train,).
+    """
     width = min(x.shape[1] if step == "PCA" else (x.shape[1] + 1) // 2, len(train))
     return PCA(width, svd_solver="covariance_eigh").fit(x[train]).transform(x)
 
@@ -125,6 +131,10 @@ def _train(
     seed: int,
     on_epoch: Callable[[int], None],
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Train on `x` (n, n_features) at the row indices `train`, and test at `test` (n_test,).
+
+    Returns the last probabilities (n_test, n_classes) and each epoch's error rate (n_epochs,).
+    """
     study, labels, errors = experiment.study, experiment.windows.labels, []
     examples, tested = Examples(x[:, :, None], labels).take(train), x[test, :, None]
     optimizer = make_optimizer(network, study.training)
@@ -139,6 +149,7 @@ def _train(
 
 @torch.no_grad()
 def _codes(network: nn.Module, x: np.ndarray) -> np.ndarray:
+    """From samples (n, n_features) to the encoder's codes (n, hidden)."""
     assert isinstance(network, AttentionRNN)
     device, encode = next(network.parameters()).device, network.eval().encode
     parts = (x[start : start + _BATCH, :, None] for start in range(0, len(x), _BATCH))
@@ -148,6 +159,7 @@ def _codes(network: nn.Module, x: np.ndarray) -> np.ndarray:
 def _boosted(
     experiment: Experiment, job: Job, boosting: Boosting, x: np.ndarray, train: np.ndarray
 ) -> np.ndarray:
+    """From `x` (n, n_features) to probabilities (n_test, n_classes). `train` is row indices."""
     labels, test = experiment.windows.labels, job.fold.test
     if job.arm == "pooled":
         return boosting.pooled((x[train], labels[train])).inplace_predict(x[test])
@@ -173,6 +185,10 @@ def _classified(
     schedule: Schedule,
     seed: int,
 ) -> np.ndarray:
+    """Class indices (n_test,) for the `test` rows of `x` (n, n_features).
+
+    `labels` holds class indices (n,). `train` (n_train,) and `test` (n_test,) are row indices.
+    """
     if step == "SVM":
         train = np.random.default_rng(seed).permutation(train)[: schedule.svm_samples]
     n_seen, alike = len(np.unique(labels[train])), {"class_weight": "balanced"}

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.signal import butter, sosfiltfilt
 
 from client.eeg.windows import Windows, by_subject
-from models.errors import InputError, abridge
+from fedeeg.errors import InputError, abridge
 from sim.datasets import eegmmidb
 from sim.datasets.base import Cohort
 from sim.datasets.registry import dataset_named
 from sim.evaluation.sites import assign_sites
-from study.file import Tables
 from study.schema import Simulation, Study
+from study.validation import Tables
 
 _SFREQ = 160.0
 _BAND, _ORDER = (0.5, 4), 3
@@ -28,7 +28,10 @@ def signal_tables(dataset: str) -> Tables:
 
 
 def delta(signals: np.ndarray, sfreq: float) -> np.ndarray:
-    """Along the last axis, forwards and backwards. It removes any offset as well."""
+    """The delta band of signals (..., n_times) at `sfreq` Hz, in the same shape and unit.
+
+    Along the last axis, forwards and backwards. It removes any offset as well.
+    """
     sections = butter(_ORDER, _BAND, "bandpass", fs=sfreq, output="sos")
     centred = signals - signals.mean(axis=-1, keepdims=True)
     return sosfiltfilt(sections, centred, padtype="even", padlen=signals.shape[-1] - 1)
@@ -74,7 +77,10 @@ def in_parts(windows: Windows, classes: list[str]) -> Windows:
 
 
 def groups(windows: Windows, rows: np.ndarray) -> list[np.ndarray]:
-    """The rows of each subject's each class, in order of time."""
+    """The rows of each subject's each class, in order of time.
+
+    `rows` (n,) and each group (n_own,) are row indices into `windows`.
+    """
     own = (rows[places] for places in by_subject(windows.subjects[rows]).values())
     return [r[windows.labels[r] == label] for r in own for label in np.unique(windows.labels[r])]
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from models.networks.attention_rnn import HIDDEN
-from study.file import Tables
+from study.validation import Tables
 
 SHARE = 0.95  # of the samples that the paper trains on
 

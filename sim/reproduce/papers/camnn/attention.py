@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from client.machine import explaining_memory, reproducible
-from client.training import model_with, predict
+from client.learning.device import explaining_memory, reproducible
+from client.learning.training import model_with, predict
 from sim.reproduce.request import Trained
 
 _BATCH = 16

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from models.errors import InputError, abridge
+from fedeeg.errors import InputError, abridge
+from fedeeg.text import fold
 from models.montage import electrode_key
-from study.file import Tables
 from study.schema import Study
-from study.text import fold
+from study.validation import Tables
 
 # The paper's own first, and then their neighbours.
 _FRONTAL = ("AF3 AF4", "F3 F4", "Fp1 Fp2", "AF7 AF8", "AFF5h AFF6h", "F1 F2", "F7 F8")

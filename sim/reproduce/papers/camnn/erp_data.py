@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from client.analysis.epochs import CuedRecording
-from client.analysis.site.choices import choose
+from client.analysis.site.defaults import resolve_analysis
 from client.analysis.site.reading import Findings, by_person
-from client.site.folder import SiteFolder, is_site, open_folder
-from models.errors import InputError
+from client.dataset.folder import SiteFolder, is_site, open_folder
+from fedeeg.errors import InputError
 from sim.datasets import muse
 from sim.datasets.folder import defaults
 from sim.reproduce.papers.camnn.data import three_channels
-from study.query.schema import Analysis
+from study.query_schema import Analysis
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ def open_source(folder: str) -> Source:
 def _own(site: SiteFolder) -> Source:
     shared = defaults({"simulation": {"data": str(site.path)}, "classes": []})["signal"]["channels"]
     channels = three_channels(shared)
-    analysis, _ = choose(site, {"channels": channels})
+    analysis, _ = resolve_analysis(site, {"channels": channels})
     if analysis.trials != "events":
         raise InputError(
             f"{site.path} marks blocks or nothing, and ERPs need stimulus onsets. Give each "

@@ -10,19 +10,19 @@ from matplotlib.figure import Figure
 
 from client.analysis.epochs import CuedRecording
 from client.analysis.erp import GrandAverage, grand_average, grand_averages
-from models.errors import InputError
-from server.report.plots import short, styled
-from server.report.wording import p_value
+from fedeeg.errors import InputError
+from fedeeg.formatting import p_value
+from fedeeg.pages.plots import BLUE, GREEN, GRID_LINE, ORANGE, RULE, SOFT, new_figure, short, styled
+from fedeeg.text import fold
 from sim.reproduce.papers.camnn.data import ATTENTIVE
 from sim.reproduce.papers.camnn.erp_data import nearby, open_source
 from sim.reproduce.reproduction import Cell, Table
 from sim.reproduce.request import Request
 from study import metrics
-from study.text import fold
 
 # Around the peaks that the paper names, so that the data chooses no window.
 _P100, _P200 = ("P100", 0.08, 0.12), ("P200", 0.18, 0.22)
-_LINES = (("#0b62a4", "-"), ("#d97706", "--"), ("#56606c", ":"), ("#15803d", "-."))
+_LINES = ((BLUE, "-"), (ORANGE, "--"), (SOFT, ":"), (GREEN, "-."))
 _LEFT_OUT = (
     "The ERPs were left out, since they need stimulus onsets. Give --erp-data a folder with the "
     "visual cueing recordings of NeuroTechX's eeg-notebooks (muse-cueing; see docs/data.md), or a "
@@ -116,7 +116,7 @@ def components(people: People, channels: Sequence[str], source: str) -> Table:
 
 
 def _figure(people: People, channels: Sequence[str], source: str) -> Figure:
-    figure = Figure((9.4, 5 if len(channels) > 3 else 3), layout="constrained")
+    figure = new_figure(5 if len(channels) > 3 else 3)
     shape = (2, 2) if len(channels) > 3 else (1, len(channels))
     panels = figure.subplots(*shape, sharex=True, sharey="row").ravel()
     for (condition, own), (colour, dashes) in zip(people.items(), _LINES, strict=False):
@@ -128,9 +128,9 @@ def _figure(people: People, channels: Sequence[str], source: str) -> Figure:
             axes.fill_between(times, mean - error, mean + error, color=colour, alpha=0.15, lw=0)
     for n, (axes, channel) in enumerate(zip(panels, channels, strict=True)):
         _, start, end = _component(n)
-        axes.axvspan(1000 * start, 1000 * end, color="#e8ebef", zorder=0)
-        axes.axhline(0, color="#8a929c", lw=0.6)
-        axes.axvline(0, color="#8a929c", lw=0.6)
+        axes.axvspan(1000 * start, 1000 * end, color=GRID_LINE, zorder=0)
+        axes.axhline(0, color=RULE, lw=0.6)
+        axes.axvline(0, color=RULE, lw=0.6)
         axes.set(title=channel, xlabel="Milliseconds from the stimulus", ylabel="µV")
         axes.label_outer()
     handles = panels[0].get_legend_handles_labels()

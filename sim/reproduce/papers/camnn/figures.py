@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from server.report.plots import short, styled
+from fedeeg.pages.plots import GRID_LINE, INK, ORANGE, SOFT, count_axis, new_figure, short, styled
 from sim.reproduce.papers.camnn.attention import Attended, attended
 from sim.reproduce.papers.camnn.tables import PUBLISHED
 from sim.reproduce.runs import LINES, Runs
@@ -35,17 +34,17 @@ def draw(runs: dict[str, Runs]) -> dict[str, Figure]:
 
 def _by_epoch(axes: Axes, values: list, **line: Any) -> None:
     axes.plot(range(1, len(values) + 1), np.array(values, float), **line)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    axes.grid(axis="y", color="#e8ebef")
+    count_axis(axes)
+    axes.grid(axis="y", color=GRID_LINE)
 
 
 def _camnn_losses(camnn: Runs) -> Figure:
-    figure = Figure((9.4, 3.2), layout="constrained")
+    figure = new_figure(3.2)
     panels = figure.subplots(1, len(camnn.arms), sharey=True)
     for axes, (arm, scores) in zip(panels, camnn.arms.items(), strict=True):
         curves = scores["curves"]
-        _by_epoch(axes, curves["training_loss"], color="#56606c", label="training")
-        _by_epoch(axes, curves["test_loss"], color="#d97706", marker="o", ms=3, label="test")
+        _by_epoch(axes, curves["training_loss"], color=SOFT, label="training")
+        _by_epoch(axes, curves["test_loss"], color=ORANGE, marker="o", ms=3, label="test")
         axes.set(title=arm.capitalize(), xlabel="Round" if arm == "federated" else "Epoch")
     panels[0].set(ylabel="Cross-entropy", ylim=(0, None))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
@@ -53,7 +52,7 @@ def _camnn_losses(camnn: Runs) -> Figure:
 
 
 def _training_losses(runs: dict[str, Runs]) -> Figure:
-    figure = Figure((9.4, 4.8), layout="constrained")
+    figure = new_figure(4.8)
     panels = figure.subplots(2, 3, sharex=True, sharey=True)
     for axes, (name, (title, _)) in zip(panels.flat, PUBLISHED.items(), strict=True):
         for arm, scores in runs[name].arms.items():
@@ -73,7 +72,7 @@ def _attention(found: Attended, study: Study) -> Figure:
     span = (-0.5 * signal.window / n_columns, signal.window * (1 - 0.5 / n_columns))
     colours: dict[str, Any] = {"cmap": "PuOr_r", "vmin": 0, "vmax": 2, "aspect": "auto"}
     places, times = np.arange(len(signal.channels)), np.arange(signal.n_times) / signal.sfreq
-    figure = Figure((9.4, 5.6), layout="constrained")
+    figure = new_figure(5.6)
     panels = figure.subplots(_EXAMPLES + 1, len(labels), sharex=True, sharey="row", squeeze=False)
     for label, (*examples, mean) in zip(labels, panels.T, strict=True):
         rows = np.flatnonzero(found.labels == label)
@@ -82,7 +81,7 @@ def _attention(found: Attended, study: Study) -> Figure:
             extent = (*span, len(places) - 0.5, -0.5)
             axes.imshow(relative[row].mean(axis=0), extent=extent, alpha=0.7, **colours)
             scaled = found.inputs[row].T / (2.1 * np.abs(found.inputs[row]).max())
-            axes.plot(times, places - scaled, color="#1c232b", lw=0.8)
+            axes.plot(times, places - scaled, color=INK, lw=0.8)
             axes.set_yticks(places, signal.channels)
         examples[0].set_title(short(study.classes[label]))
         by_step = relative[rows].mean(axis=(0, 2))

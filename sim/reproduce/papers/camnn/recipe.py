@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 
-from server.report.wording import target_data
 from sim.reproduce.papers.camnn import figures, tables
 from sim.reproduce.papers.camnn.data import as_in_the_paper
 from sim.reproduce.papers.camnn.erps import find_erps
 from sim.reproduce.papers.camnn.tables import PUBLISHED
 from sim.reproduce.reproduction import Reproduction
 from sim.reproduce.request import Request, Trained
-from sim.reproduce.runs import read_once, three_ways
-from study.file import Tables
-from study.resolve import merge
+from sim.reproduce.runs import read_once, three_ways, used_of_tested
+from study.defaults import merge
+from study.validation import Tables
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ def _describe_data(trained: Trained) -> str:
 
 
 def _describe_use(trained: Trained) -> str:
-    sound = target_data(trained.results).split(": ", 1)[1]
+    sound = used_of_tested(trained.results)
     return f"{sound} As-published trains on their other windows, with labels."
 
 

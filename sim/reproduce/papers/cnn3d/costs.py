@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from client.examples import Examples
-from client.machine import choose_device, reproducible
-from client.training import make_optimizer, predict, train_round
+from client.learning.device import choose_device, reproducible
+from client.learning.examples import Examples
+from client.learning.training import make_optimizer, predict, train_round
 from models.registry import build_model
 from models.spec import ModelSpec
 from sim.datasets.shin import CHANNELS

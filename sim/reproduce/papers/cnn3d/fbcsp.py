@@ -39,7 +39,11 @@ def spatial_filters(own: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def fit_predict(train: np.ndarray, labels: np.ndarray, test: np.ndarray) -> np.ndarray:
-    """Classes for the `test` covariances. Of more than two, each is set against the rest."""
+    """Classes for the `test` covariances. Of more than two, each is set against the rest.
+
+    `train` is (n_train, n_bands, n_chans, n_chans), and `test` is alike with n_test rows. `labels`
+    (n_train,) and the result (n_test,) are class indices.
+    """
     classes = np.unique(labels)
     pairs = [
         (band, pair)

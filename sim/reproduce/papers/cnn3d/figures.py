@@ -8,16 +8,15 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 from sklearn.manifold import TSNE
 
-from client.machine import reproducible
+from client.learning.device import reproducible
+from fedeeg.pages.plots import COLOURS, new_figure, short, styled
 from models.montage import grid_cells
 from models.networks.cnn3d import PRESETS
-from server.report.plots import accuracy_axis, short, styled
+from sim.report.plots import accuracy_axis
 from sim.reproduce.papers.cnn3d.published import GRIDS, METHODS, NETWORKS, PROPOSED, SCENARIOS
 from sim.reproduce.papers.cnn3d.runs import Findings, Run
 from sim.reproduce.papers.cnn3d.tables import accuracies, f1_scores
 
-_WIDTH = 9.4
-_COLOURS = ("#0b62a4", "#d97706", "#15803d", "#9333ea", "#be123c", "#7a828c")
 _MARKERS = "o^sDvP"
 _ACROSS = ("loso", "adaptive")
 _MAX_NAMED = 48  # subjects that fit along an axis
@@ -39,16 +38,16 @@ def figures(found: Findings) -> dict[str, Figure]:
 
 
 def _look(number: int) -> dict[str, Any]:
-    return {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
+    return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
 
 
 def _adaptation(found: Findings) -> Figure:
-    figure = Figure((_WIDTH, 3.2), layout="constrained")
+    figure = new_figure(3.2)
     panels, places = figure.subplots(1, 2, sharey=True), np.arange(len(NETWORKS))
     measures = {"Balanced accuracy": accuracies, "F1 score": f1_scores}
     for axes, (title, measure) in zip(panels, measures.items(), strict=True):
         for scenario, shift, colour in zip(
-            _ACROSS, (-0.2, 0.2), ("#a8b0ba", _COLOURS[0]), strict=True
+            _ACROSS, (-0.2, 0.2), ("#a8b0ba", COLOURS[0]), strict=True
         ):
             means = [measure(found, Run(name, scenario)).mean() for name in NETWORKS]
             bars = axes.bar(places + shift, means, 0.38, color=colour, label=SCENARIOS[scenario])
@@ -60,7 +59,7 @@ def _adaptation(found: Findings) -> Figure:
 
 
 def _subjects(found: Findings) -> Figure:
-    figure = Figure((_WIDTH, 5.6), layout="constrained")
+    figure = new_figure(5.6)
     panels, places = figure.subplots(2, sharex=True, sharey=True), np.arange(len(found.tested))
     for axes, scenario in zip(panels, _ACROSS, strict=True):
         for number, (method, name) in enumerate(reversed(METHODS.items())):
@@ -78,7 +77,7 @@ def _subjects(found: Findings) -> Figure:
 
 
 def _embeddings(found: Findings) -> Figure:
-    figure = Figure((_WIDTH, 0.7 + 1.7 * len(found.features)), layout="constrained")
+    figure = new_figure(0.7 + 1.7 * len(found.features))
     panels = figure.subplots(len(found.features), len(NETWORKS), squeeze=False)
     for row, (subject, own) in zip(panels, sorted(found.features.items()), strict=True):
         for axes, network in zip(row, NETWORKS, strict=True):
@@ -98,13 +97,14 @@ def _embeddings(found: Findings) -> Figure:
 
 
 def _embedded(features: np.ndarray) -> np.ndarray:
+    """From features (n, n_features) to points (n, 2), by t-SNE."""
     if not np.ptp(features, axis=0).any():  # a network whose units have all died
         return np.zeros((len(features), 2))
     return TSNE(perplexity=min(30, len(features) / 4), random_state=0).fit_transform(features)
 
 
 def _confusions(found: Findings) -> Figure:
-    figure = Figure((_WIDTH, 4.4), layout="constrained")
+    figure = new_figure(4.4)
     panels = figure.subplots(2, len(NETWORKS), sharex=True, sharey=True)
     classes = [short(name) for name in found.study.classes]
     for row, scenario in zip(panels, _ACROSS, strict=True):
@@ -125,7 +125,7 @@ def _confusions(found: Findings) -> Figure:
 
 def _grids(found: Findings) -> Figure:
     grids = [PRESETS[p] for p in GRIDS if Run(PROPOSED, "loso", preset=p) in found.counts]
-    figure, channels = Figure((_WIDTH, 3.1), layout="constrained"), found.study.signal.channels
+    figure, channels = new_figure(3.1), found.study.signal.channels
     widths = [columns for _, columns in grids]
     panels = figure.subplots(1, len(grids), squeeze=False, width_ratios=widths)[0]
     for axes, (rows, columns) in zip(panels, grids, strict=True):

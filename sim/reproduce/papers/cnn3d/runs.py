@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from client.adaptation.person import head_inputs
-from client.eeg.windows import Windows
-from client.machine import reproducible
-from client.training import model_with
-from models.errors import InputError, abridge
+from client.learning.adaptation import head_inputs
+from client.learning.device import reproducible
+from client.learning.training import model_with
+from fedeeg.errors import InputError, abridge
 from models.montage import grid_cells
 from models.networks.cnn3d import PRESETS
 from sim.datasets.base import Dataset, Sites
@@ -23,9 +22,9 @@ from sim.reproduce.papers.cnn3d import fbcsp
 from sim.reproduce.papers.cnn3d.published import METHODS, NETWORKS, PROPOSED, SCENARIOS
 from sim.reproduce.papers.cnn3d.schedule import Schedule
 from sim.reproduce.request import Request, Trained, train
-from study.file import Tables
-from study.metrics import confusions
+from sim.reproduce.runs import counts_of
 from study.schema import Study
+from study.validation import Tables
 
 _EMBEDDED = 4  # subjects whose features are kept: the first, so that no result chooses them
 
@@ -140,17 +139,6 @@ def _within(request: Request, schedule: Schedule, model: Tables, found: Findings
     return train(request, study, dataset=found.dataset)
 
 
-def _counts(trained: Trained, predicted: list[np.ndarray]) -> np.ndarray:
-    windows: Windows = trained.experiment.windows
-    rows = np.concatenate([fold.test for fold in trained.folds])
-    return confusions(
-        windows.labels[rows],
-        np.concatenate(predicted),
-        windows.subjects[rows],
-        n_classes=len(trained.experiment.study.classes),
-    )
-
-
 def _record(found: Findings, trained: Trained) -> None:
     model, protocol = trained.experiment.study.model, trained.experiment.simulation.protocol
     for arm, outcomes in trained.outcomes.items():
@@ -158,7 +146,7 @@ def _record(found: Findings, trained: Trained) -> None:
         if protocol == "adaptive":
             by_scenario["adaptive"] = [outcome.probabilities for outcome in outcomes]
         for scenario, parts in by_scenario.items():
-            counts = _counts(trained, [part.argmax(axis=1) for part in parts])
+            counts = counts_of(trained, [part.argmax(axis=1) for part in parts])
             found.counts[Run(model.name, scenario, arm, model.preset)].append(counts)
 
 
@@ -169,7 +157,7 @@ def _fbcsp(trained: Trained) -> np.ndarray:
         for fold in trained.folds:
             rows = np.concatenate(list(fold.train.values()))
             predicted.append(fbcsp.fit_predict(bands[rows], windows.labels[rows], bands[fold.test]))
-    return _counts(trained, predicted)
+    return counts_of(trained, predicted)
 
 
 def _keep_features(found: Findings, trained: Trained) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from client.eeg.windows import Windows, by_subject
 from sim.datasets.base import Cohort
-from study.file import Tables
+from study.validation import Tables
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,15 +4,15 @@ from matplotlib.figure import Figure
 
 from client.analysis.figures import scatter_figure, spectrogram_figure
 from client.analysis.statistics import MIN_PEOPLE
-from models.errors import InputError, abridge
-from server.report.plots import styled
+from fedeeg.errors import InputError, abridge
+from fedeeg.pages.plots import styled
 from sim.reproduce.papers.spectral import classification, correlation
-from sim.reproduce.papers.spectral.cohort import MIN_TRIALS, Cohort
+from sim.reproduce.papers.spectral.cohort import MIN_TRIALS, Participants
 from sim.reproduce.papers.spectral.data import DATASETS, detect, load
 from sim.reproduce.papers.spectral.federation import agreement_table, homes_of
 from sim.reproduce.reproduction import COLUMNS, Cell, Paper, Reproduction, Table
 from sim.reproduce.request import Request
-from study.query.spectrum import RT
+from study.spectrum import RT
 
 _REPEATS = 20  # of the ten folds. With so few people, one deal of them is mostly luck
 _NOTE = (
@@ -89,7 +89,7 @@ def reproduce(request: Request) -> Reproduction:
     )
 
 
-def _described(cohort: Cohort) -> str:
+def _described(cohort: Participants) -> str:
     dropped = abridge(f"{count} {why}" for why, count in cohort.dropped.most_common()) or "none"
     what = "trials" if cohort.analysis.trials == "events" else "half-second windows"
     kept = sum(member.trials for member in cohort.members)
@@ -102,7 +102,7 @@ def _described(cohort: Cohort) -> str:
     )
 
 
-def _figures(cohort: Cohort, found: correlation.Correlated) -> dict[str, Figure]:
+def _figures(cohort: Participants, found: correlation.Correlated) -> dict[str, Figure]:
     *claimed, times = cohort.values([*correlation.CLAIMS, RT])[:, 0].T
     with styled():
         windows = correlation.window_figure(found)

@@ -7,14 +7,14 @@ import numpy as np
 
 from client.analysis.people import Person
 from client.analysis.statistics import held_out, lda_predictions, person_folds, spearman
-from sim.reproduce.papers.spectral.cohort import Cohort
+from sim.reproduce.papers.spectral.cohort import Participants
 from sim.reproduce.papers.spectral.correlation import span
 from sim.reproduce.papers.spectral.federation import by_site, federated, homes_of
 from sim.reproduce.reproduction import Cell, Score, Table
 from study.metrics import estimate, subject_scores
-from study.query.schema import RBANS, Query
-from study.query.spectrum import FEATURES, RT
+from study.query_schema import RBANS, Query
 from study.seeds import derive_seed
+from study.spectrum import FEATURES, RT
 
 FOLDS, FEWEST = 10, 3  # people in a class
 _NAMES = list(FEATURES)
@@ -31,7 +31,7 @@ class Compared:
     federated: np.ndarray | None
 
 
-def rbans_index(cohort: Cohort) -> np.ndarray:
+def rbans_index(cohort: Participants) -> np.ndarray:
     """A stand-in score is put on the index's scale, with a mean of 100 and an SD of 15."""
     scores = np.array([member.score for member in cohort.members], dtype=float)
     known = scores[np.isfinite(scores)]
@@ -42,20 +42,23 @@ def rbans_index(cohort: Cohort) -> np.ndarray:
     return 100 + 15 * (scores - known.mean()) / known.std(ddof=1)
 
 
-def labels_of(cohort: Cohort) -> np.ndarray:
+def labels_of(cohort: Participants) -> np.ndarray:
     """0 is average and 1 high. -1 is poor, and -2 has no score."""
     index = rbans_index(cohort)
     return np.where(np.isnan(index), -2, np.digitize(index, [b[0] for b in RBANS.values()]) - 1)
 
 
 def chosen(values: np.ndarray, behaviour: np.ndarray) -> tuple[int, list[int]]:
-    """As the paper chose: the window and the two features that go most with behaviour."""
+    """As the paper chose: the window and the two features that go most with behaviour.
+
+    From `values` (n_subjects, n_windows, n_features) and `behaviour` (n_subjects,) to indices.
+    """
     strength = abs(spearman(values.reshape(len(values), -1), behaviour)).reshape(values.shape[1:])
     window = int(np.sort(strength, axis=1)[:, -2:].sum(axis=1).argmax())
     return window, np.argsort(-strength[window], kind="stable")[:2].tolist()
 
 
-def compare(cohort: Cohort, *, repeats: int, sites: int, seed: int) -> list[Compared]:
+def compare(cohort: Participants, *, repeats: int, sites: int, seed: int) -> list[Compared]:
     """Empty if a class has too few people."""
     everyone = labels_of(cohort)
     used, timed = np.flatnonzero(everyone >= 0), [RT] * cohort.timed
@@ -115,7 +118,7 @@ def compare(cohort: Cohort, *, repeats: int, sites: int, seed: int) -> list[Comp
     ]
 
 
-def _person(cohort: Cohort, n: int, group: str) -> Person:
+def _person(cohort: Participants, n: int, group: str) -> Person:
     member = cohort.members[n]
     return Person(
         subject=member.subject,
@@ -127,11 +130,12 @@ def _person(cohort: Cohort, n: int, group: str) -> Person:
 
 
 def _score(values: np.ndarray) -> Score:
+    """The mean of `values` (n_subjects,), with its 95% interval."""
     found = estimate(values)
     return Score(found.mean, found.interval)
 
 
-def headline_rows(cohort: Cohort, found: Sequence[Compared]) -> list[tuple[Cell, ...]]:
+def headline_rows(cohort: Participants, found: Sequence[Compared]) -> list[tuple[Cell, ...]]:
     return [
         (
             f"{cohort.name}: LDA on {one.title}",
@@ -145,7 +149,7 @@ def headline_rows(cohort: Cohort, found: Sequence[Compared]) -> list[tuple[Cell,
     ]
 
 
-def balanced_table(results: Sequence[tuple[Cohort, Sequence[Compared]]]) -> Table:
+def balanced_table(results: Sequence[tuple[Participants, Sequence[Compared]]]) -> Table:
     rows: list[tuple[Cell, ...]] = []
     for cohort, found in results:
         member = np.eye(2)[(labels := labels_of(cohort))[labels >= 0]]
@@ -168,7 +172,7 @@ def balanced_table(results: Sequence[tuple[Cohort, Sequence[Compared]]]) -> Tabl
     )
 
 
-def bands_table(cohorts: Sequence[Cohort]) -> Table:
+def bands_table(cohorts: Sequence[Participants]) -> Table:
     rows: list[tuple[Cell, ...]] = [("Published: RBANS attention index", 14, 54, 37)]
     for cohort in cohorts:
         name = f"{cohort.name}: {cohort.score}" + ", a stand-in" * (not cohort.is_rbans)

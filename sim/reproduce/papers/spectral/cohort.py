@@ -16,8 +16,8 @@ from client.analysis.people import (
     trial_measures,
     within,
 )
-from study.query.schema import Analysis
-from study.query.spectrum import RT
+from study.query_schema import Analysis
+from study.spectrum import RT
 
 Window = tuple[float, float]
 BY_LENGTH = [(0.0, length) for length in (0.5, 1.0, 1.5, 2.0)]
@@ -38,7 +38,7 @@ class Member:
 
 
 @dataclass(kw_only=True)
-class Cohort:
+class Participants:
     name: str
     credit: str
     score: str  # what its people's scores are

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from client.analysis.statistics import Correlations, correlate
-from sim.reproduce.papers.spectral.cohort import BY_LENGTH, BY_START, WINDOWS, Cohort, Window
+from fedeeg.pages.plots import COLOURS, RULE, new_figure
+from sim.reproduce.papers.spectral.cohort import BY_LENGTH, BY_START, WINDOWS, Participants, Window
 from sim.reproduce.reproduction import Cell, Table
-from study.query.plots import COLOURS, WIDTH
-from study.query.spectrum import FEATURES, RT
+from study.spectrum import FEATURES, RT
 
 CLAIMS = {"TBR": 1, "AGR": -1}  # the published signs, in the first window
 _TESTS = [(window, name) for window in WINDOWS for name in FEATURES]
@@ -29,7 +29,7 @@ class Correlated:
         return bool(self.claims.corrected[n] < _LEVEL and self.claims.rho[n] * sign > 0)
 
 
-def correlations(cohort: Cohort, seed: int) -> Correlated:
+def correlations(cohort: Participants, seed: int) -> Correlated:
     times = cohort.values([RT])[:, 0, 0]
     return Correlated(
         claims=correlate(cohort.values(list(CLAIMS))[:, 0], times, seed=seed),
@@ -46,7 +46,7 @@ def _both(found: Correlations, n: int) -> tuple[str, str]:
     return f"{rho}, p = {found.p[n]:.2g}", f"{rho}, p = {found.corrected[n]:.2g}"
 
 
-def headline_rows(cohort: Cohort, found: Correlated) -> list[tuple[Cell, ...]]:
+def headline_rows(cohort: Participants, found: Correlated) -> list[tuple[Cell, ...]]:
     rows: list[tuple[Cell, ...]] = [
         (
             f"{cohort.name}: correlation of {name} with RT",
@@ -62,7 +62,7 @@ def headline_rows(cohort: Cohort, found: Correlated) -> list[tuple[Cell, ...]]:
     return [*rows, (title, None, *_both(found.search, best), None)]
 
 
-def verdicts(cohort: Cohort, found: Correlated) -> list[str]:
+def verdicts(cohort: Participants, found: Correlated) -> list[str]:
     texts = []
     for n, (name, sign) in enumerate(CLAIMS.items()):
         low, high = found.claims.interval[n]
@@ -83,7 +83,7 @@ def verdicts(cohort: Cohort, found: Correlated) -> list[str]:
     ]
 
 
-def window_table(cohort: Cohort, found: Correlated) -> Table:
+def window_table(cohort: Participants, found: Correlated) -> Table:
     def cell(n: int) -> str:
         stars = int(found.search.p[n] < _LEVEL) + int(found.search.corrected[n] < _LEVEL)
         return f"{found.search.rho[n]:+.2f}" + "*" * stars
@@ -97,7 +97,7 @@ def window_table(cohort: Cohort, found: Correlated) -> Table:
 
 
 def window_figure(found: Correlated) -> Figure:
-    figure = Figure((WIDTH, 3.2), layout="constrained")
+    figure = new_figure(3.2)
     panels = (
         (BY_LENGTH, 1, "Length of a window from the cue (s)"),
         (BY_START, 0, "Start of a 0.5 s window (s)"),
@@ -109,7 +109,7 @@ def window_figure(found: Correlated) -> Figure:
             own, at = [found.place(w, name) for w in windows], places + 0.03 * (n - 0.5)
             axes.plot(at, found.search.rho[own], "os"[n] + "-", color=COLOURS[n], label=name)
             axes.vlines(at, *found.search.interval[own].T, color=COLOURS[n], lw=1)
-        axes.axhline(0, color="#8a929c", lw=0.8)
+        axes.axhline(0, color=RULE, lw=0.8)
         axes.set(xlabel=label, xticks=places, ylim=(-1, 1))
     grid[0].set_ylabel("Spearman's rho with reaction time")
     grid[0].legend(ncols=2, loc="lower left")

@@ -7,22 +7,22 @@ from dataclasses import replace
 import numpy as np
 
 from client.analysis.epochs import CuedRecording
-from client.analysis.site.choices import choose
+from client.analysis.site.defaults import resolve_analysis
 from client.analysis.site.reading import Findings, by_person
-from client.analysis.site.scores import NoScores, read_column, read_scores, score_key
 from client.analysis.trials import Trial
-from client.eeg.survey import survey
-from client.site.folder import SiteFolder
-from models.errors import InputError
+from client.dataset.folder import SiteFolder
+from client.dataset.sheets.participants import NoScores, read_column, read_scores, score_key
+from client.eeg.quality import survey
+from fedeeg.errors import InputError
 from sim.datasets import eegmat, folder, muse
 from sim.datasets.base import data_files
 from sim.datasets.download import cache_folder, download
 from sim.reproduce.detection import held
-from sim.reproduce.papers.spectral.cohort import WINDOWS, Cohort
+from sim.reproduce.papers.spectral.cohort import WINDOWS, Participants
 from sim.reproduce.request import Request
-from study.query.schema import Analysis
-from study.query.spectrum import BANDS, FEATURES, RT
+from study.query_schema import Analysis
 from study.schema import Simulation
+from study.spectrum import BANDS, FEATURES, RT
 
 BOTH = "muse-cueing+eegmat"
 DATASETS = ("muse-cueing", "eegmat", BOTH, "folder")
@@ -35,7 +35,7 @@ def detect(data: str | None) -> str:
     return "+".join(held(data, "muse-cueing", "eegmat")) if data else "eegmat"
 
 
-def load(request: Request) -> list[Cohort]:
+def load(request: Request) -> list[Participants]:
     loaders = {"muse-cueing": _muse, "eegmat": _eegmat, "folder": _folder}
     return [loaders[name](request) for name in request.dataset.split("+")]
 
@@ -45,7 +45,7 @@ def _share_correct(recordings: Sequence[CuedRecording]) -> float | None:
     return float(np.mean(answers)) if answers else None
 
 
-def _muse(request: Request) -> Cohort:
+def _muse(request: Request) -> Participants:
     if request.data is None:
         raise InputError("muse-cueing is not downloaded for you. Point --data at its folder.")
     analysis = Analysis(
@@ -54,7 +54,9 @@ def _muse(request: Request) -> Cohort:
         measures=[*BANDS, *FEATURES, RT],
         lda=["TBR", "AGR", RT],
     )
-    cohort = Cohort(name="muse-cueing", credit=muse.CREDIT, score=_SHARE_CORRECT, analysis=analysis)
+    cohort = Participants(
+        name="muse-cueing", credit=muse.CREDIT, score=_SHARE_CORRECT, analysis=analysis
+    )
     for recording in muse.recordings(request.data):
         trials = [trial for trial in recording.trials if trial.condition in analysis.conditions]
         own = [replace(recording, trials=trials, survey=survey(recording.raw))]
@@ -62,7 +64,7 @@ def _muse(request: Request) -> Cohort:
     return cohort
 
 
-def _eegmat(request: Request) -> Cohort:
+def _eegmat(request: Request) -> Participants:
     recordings = eegmat.recordings(Simulation(dataset="eegmat", data=request.data))
     if request.data is None:
         download(eegmat.URL, {_INFO: _INFO_SHA256}, cache_folder("eegmat"))
@@ -70,7 +72,7 @@ def _eegmat(request: Request) -> Cohort:
     if not (info := next((p for p in data_files(data) if p.name.lower() == _INFO), None)):
         raise InputError(f"{data} lacks {_INFO}, which holds the scores. Get it at {eegmat.URL}")
     scores, length = read_column(info, "Number of subtractions"), WINDOWS[0][1]
-    cohort = Cohort(
+    cohort = Participants(
         name="eegmat",
         credit=eegmat.EEGMAT.credit,
         score="the number of subtractions",
@@ -93,11 +95,11 @@ def _rbans(site: SiteFolder) -> dict[str, float]:
     return {}
 
 
-def _folder(request: Request) -> Cohort:
+def _folder(request: Request) -> Participants:
     sites = folder.open_sites(request.data)
-    analysis, notes = choose(sites[0], {"window": list(WINDOWS[0])})
+    analysis, notes = resolve_analysis(sites[0], {"window": list(WINDOWS[0])})
     scores = [_rbans(site) for site in sites]
-    cohort = Cohort(
+    cohort = Participants(
         name="your recordings",
         credit="Your own recordings.",
         score="the RBANS attention index" if any(scores) else _SHARE_CORRECT,

@@ -7,24 +7,25 @@ from functools import partial
 import numpy as np
 
 from client.analysis.people import Person, sums_of
-from client.app import Site, client_app
-from client.examples import Examples
-from client.privacy.masker import Respondent
-from server.query.asking import Total, query_app
+from client.federation.app import Site, client_app
+from client.federation.privacy.masking import Respondent
+from client.learning.examples import Examples
+from fedeeg.aliases import Json
+from server.query_app import Total, query_app
 from sim.datasets.base import home_sites, site_names
 from sim.evaluation.sites import deal
 from sim.grid import InProcessGrid
-from sim.reproduce.papers.spectral.cohort import Cohort
+from sim.reproduce.papers.spectral.cohort import Participants
 from sim.reproduce.reproduction import Cell, Table
 from study.messages import Refusal, RefusedError
 from study.network.identity import new_key, public_pem
-from study.query.results import Json, aggregates
-from study.query.schema import Masking, Query
+from study.query.results import aggregates
+from study.query_schema import Masking, Query
 from study.schema import Study
 from study.seeds import derive_seed
 
 
-def homes_of(cohort: Cohort, count: int, seed: int) -> list[str]:
+def homes_of(cohort: Participants, count: int, seed: int) -> list[str]:
     """Each member's site."""
     numbers = [str(n) for n in range(len(cohort.members))]
     count = min(count, len(numbers))
@@ -77,15 +78,13 @@ def _numbers(found: Json) -> dict[str, np.ndarray]:
     }
 
 
-def agreement_table(cohorts: Sequence[Cohort], count: int, seed: int) -> Table:
+def agreement_table(cohorts: Sequence[Participants], count: int, seed: int) -> Table:
     rows: list[tuple[Cell, ...]] = []
     for cohort in cohorts:
         homes = zip(homes_of(cohort, count, seed), cohort.members, strict=True)
         sites = by_site((home, person) for home, member in homes for person in member.groups)
-        plain, everyone = (
-            Query(analysis=cohort.analysis),
-            [p for own in sites.values() for p in own],
-        )
+        plain = Query(analysis=cohort.analysis)
+        everyone = [p for own in sites.values() for p in own]
         masked = Query(analysis=cohort.analysis, federation=Masking(secure_aggregation=True))
         queries = [plain, masked] if 3 <= len(sites) <= 32 else [plain]
         answers = [_numbers(federated(query, sites)) for query in queries] if sites else []

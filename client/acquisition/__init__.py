@@ -1,0 +1,1 @@
+"""Getting new signal: streams, the recorder, and gaze."""

@@ -1,1 +1,0 @@
-"""Fitting the shared model to a new person, and to a site."""

@@ -1,0 +1,64 @@
+"""A site's command line. Heavy imports wait until a command runs, so that `--help` is quick."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from client.cli import analysis, federation, inference, streams
+from fedeeg.terminal import CommandLine, option, plain_console, say
+
+app = CommandLine()
+for commands in (federation, inference, streams, analysis):
+    app.add_typer(commands.app)
+
+Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
+
+
+@app.callback(no_args_is_help=True)
+def main() -> None:
+    """Prepare a site's EEG recordings and train on them. FOLDER is the one that holds them.
+
+    Only start and doctor use the network, and only to reach the coordinator. live and record
+    look for LSL streams on this machine, and on hosts that you name.
+    """
+
+
+@app.command()
+def init(folder: Folder) -> None:
+    """Write a commented first draft of FOLDER/site.toml from the recordings there."""
+    from client.dataset.draft import write_draft
+
+    say(
+        f"Wrote {write_draft(folder)}. Open it, check the subjects and add the labels.\n"
+        "Then run python -m client inspect on the folder."
+    )
+
+
+@app.command()
+def inspect(
+    path: Annotated[Path, typer.Argument(metavar="PATH")],
+    study: Annotated[Path | None, option("STUDY.toml", "Say whether it fits this study.")] = None,
+    page: Annotated[
+        Path | None, option("FILE.html", "Write traces, spectra and head maps.")
+    ] = None,
+    sfreq: Annotated[float | None, option("HZ", "The true rate of text files.", min=1)] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead.")] = False,
+) -> None:
+    """Show what is in a recording or a site's folder, what is dropped and why.
+
+    The status is 2 if nothing could be read, or if it does not fit the study.
+    """
+    from client.cli.inspection_table import print_findings, with_progress
+    from client.dataset.inspection.inspect import inspect_path, require_recordings
+
+    findings = inspect_path(path, study=study, page=page, sfreq=sfreq, watch=with_progress)
+    if as_json:
+        print(json.dumps(findings, indent=1, allow_nan=False))
+    elif findings["recordings"]:
+        print_findings(plain_console(), findings)
+    require_recordings(path, findings)
+    if page:
+        plain_console(stderr=True).print(f"Page: {page}")
+    raise typer.Exit(2 if study and not findings["study"]["fits"] else 0)

@@ -1,0 +1,141 @@
+"""The commands by which a site joins, decides and checks. Heavy imports wait until one runs."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fedeeg.terminal import CommandLine, Device, confirm, log_line, option, say
+
+if TYPE_CHECKING:
+    from client.federation.membership.home import Home
+
+app = CommandLine()
+
+Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
+
+
+def _open(folder: Path) -> "Home":
+    from client.federation.membership.home import open_home
+
+    return open_home(folder)
+
+
+@app.command()
+def join(
+    folder: Folder,
+    invitation: Annotated[Path, typer.Argument(metavar="INVITATION.toml")],
+    name: Annotated[str | None, option("NAME", "Default: the one in site.toml.")] = None,
+    fingerprint: Annotated[str | None, option("TEXT", "As the coordinator told it.")] = None,
+    new_key: Annotated[bool, typer.Option("--new-key", help="Replace this site's key.")] = False,
+) -> None:
+    """Make this site's key, and a request to send to the coordinator."""
+    from client.federation.join import accept_invitation
+    from study.network.prompts import fingerprint_check
+
+    check = fingerprint_check(fingerprint)
+    say(accept_invitation(folder, invitation, name=name, new_key=new_key, check=check))
+
+
+@app.command(interrupted="Stopped. This site can rejoin at any time.")
+def start(
+    folder: Folder,
+    device: Annotated[Device, typer.Option(help="Where to train.")] = Device.auto,
+    threads: Annotated[int, option("N", "Default: 1, as in a simulation.", min=1, max=1024)] = 1,
+) -> None:
+    """Connect to the coordinator and take part in approved studies, until stopped."""
+    home = _open(folder)
+    from client.federation.local_data import recordings_in
+    from client.federation.node.service import serve
+
+    serve(home, recordings_in(home), device=device.value, threads=threads, say=log_line)
+
+
+@app.command()
+def approve(
+    folder: Folder,
+    study: Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")] = None,
+    hash: Annotated[str | None, option("HASH", "Approve this one without being asked.")] = None,
+) -> None:
+    """Read what a study or query would send, and decide. Default: the last that was offered."""
+    home = _open(folder)
+    from client.federation.consent.review import review
+    from client.federation.membership.approvals import Approvals
+    from study.query_schema import kind_of
+    from study.schema import SHORT_HASH
+
+    proposal, summary = review(home, study, hash)
+    say(summary + "\n")
+    short = proposal.hash[:SHORT_HASH]
+    if hash is None:
+        confirm(f"Approve this {kind_of(proposal).lower()}?", instead=f"--hash {short} to approve")
+    Approvals(home).set(proposal, "approved")
+    say(f"Approved {short}.")
+
+
+@app.command()
+def withdraw(
+    folder: Folder, hash: Annotated[str | None, option("HASH", "Default: every study.")] = None
+) -> None:
+    """Take back approval, at once and also in mid-round."""
+    from client.federation.membership.approvals import withdraw_approved
+
+    withdrawn = withdraw_approved(_open(folder), hash)
+    lines = [f"Withdrew from {one}. No more of its updates leave this site." for one in withdrawn]
+    say("\n".join(lines) or "There is no approved study to withdraw from.")
+
+
+@app.command()
+def trust(
+    folder: Folder,
+    request: Annotated[Path | None, typer.Argument(metavar="[REQUEST.toml]")] = None,
+    fingerprint: Annotated[str | None, option("TEXT", "As that site told it.")] = None,
+    remove: Annotated[str | None, option("SITE", "Stop trusting this one.")] = None,
+) -> None:
+    """Accept another site as a partner in secure aggregation, or list those that you have."""
+    from client.federation.membership import peers
+    from study.network.prompts import fingerprint_check
+
+    home = _open(folder)
+    for old in peers.accept(home, request, fingerprint_check(fingerprint)) if request else ():
+        say(f"This replaces {old.site}'s earlier key, {old.fingerprint}.")
+    if remove is not None:
+        peers.remove(home, remove)
+    lines = [f"  {peer.fingerprint}  {peer.site}" for peer in peers.trusted(home)]
+    say("\n".join(["Trusted for secure aggregation:", *(lines or ["  no other site"])]))
+
+
+@app.command()
+def budget(folder: Folder) -> None:
+    """Show how much privacy this site has spent, and how much remains."""
+    from client.federation.consent.study_summary import budget_lines
+
+    say("\n".join(budget_lines(_open(folder))))
+
+
+@app.command()
+def status(folder: Folder) -> None:
+    """Show this site's federation and its studies."""
+    from client.federation.status import status_lines
+
+    say("\n".join(status_lines(_open(folder))))
+
+
+@app.command()
+def doctor(folder: Folder) -> None:
+    """Find what keeps this site from connecting. The status is 2 if something does."""
+    from client.federation.status import examine
+    from study.network.prompts import print_findings
+
+    print_findings(examine(_open(folder)))
+
+
+@app.command()
+def verify(
+    folder: Folder,
+    expect: Annotated[str | None, option("HASH", "A last hash that you noted earlier.")] = None,
+) -> None:
+    """Check that the audit log is as it was written."""
+    from study import audit
+
+    say(audit.verify(_open(folder).audit, expect=expect))

@@ -1,0 +1,141 @@
+"""The commands that use a saved model. Heavy imports wait until one runs."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedeeg.terminal import CommandLine, option, say
+
+app = CommandLine()
+
+
+class Holds(StrEnum):
+    every_class = "every-class"
+    one_class = "one-class"
+
+
+class Group(StrEnum):
+    subject = "subject"
+    file = "file"
+    all = "all"
+
+
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL")]
+Recordings = Annotated[list[Path], typer.Argument(metavar="RECORDING...")]
+Start = Annotated[float, option("S", "Skip each recording's first seconds.", min=0)]
+End = Annotated[float | None, option("S", "Stop at this second of each recording.", min=0)]
+Sfreq = Annotated[float | None, option("HZ", "The true rate of text files.", min=1)]
+Holding = Annotated[
+    Holds | None, typer.Option(help="What the signal that calibrates holds.", show_default=False)
+]
+
+
+@app.command()
+def predict(
+    model: ModelPath,
+    recordings: Recordings,
+    out: Annotated[Path, option("FILE.csv", "One row for each window.")],
+    annotations: Annotated[Path | None, option("PATH", "For MNE: a .fif or .txt file.")] = None,
+    plot: Annotated[Path | None, option("PATH", "A timeline, as a .png file.")] = None,
+    start: Start = 0,
+    end: End = None,
+    labelled: Annotated[
+        bool, typer.Option("--labelled", help="Only labelled stretches, with their accuracy.")
+    ] = False,
+    calibration: Annotated[
+        list[Path] | None, option("PATH", "Calibrate on this recording instead. Repeatable.")
+    ] = None,
+    calibration_seconds: Annotated[
+        float | None, option("S", "Only on the start of each recording or class.", min=0.001)
+    ] = None,
+    holds: Holding = None,
+    group: Annotated[Group, typer.Option(help="Which files are one person's.")] = Group.subject,
+    causal: Annotated[
+        bool, typer.Option("--causal", help="Use no later sample, as the live command does.")
+    ] = False,
+    sfreq: Sfreq = None,
+) -> None:
+    """Apply a model to recordings, or to folders of them.
+
+    Most models first calibrate on a person's own signal, and it says what that assumed. For
+    several recordings, --annotations and --plot name folders.
+    """
+    from client.inference.predict import run_predict
+    from client.inference.recordings import Scope
+    from client.inference.sources import find_sources
+    from client.inference.timelines import Options
+
+    options = Options(
+        scope=Scope(start=start, end=end, labelled=labelled),
+        calibration=find_sources(calibration, sfreq=sfreq) if calibration else (),
+        seconds=calibration_seconds,
+        one_class=None if holds is None else holds == Holds.one_class,
+        causal=causal,
+    )
+    run_predict(
+        model,
+        recordings,
+        out,
+        options,
+        annotations=annotations,
+        plot=plot,
+        group=group,
+        sfreq=sfreq,
+        say=say,
+    )
+
+
+@app.command()
+def personalise(
+    model: ModelPath,
+    recordings: Recordings,
+    out: Annotated[Path, option("FILE.safetensors", "The person's own model.")],
+    classes: Annotated[
+        list[str] | None,
+        typer.Option("--class", metavar="NAME", help="Once for each recording of one class."),
+    ] = None,
+    calibration_seconds: Annotated[
+        float | None, option("S", "Of each class. Default: half of the shortest.", min=0.001)
+    ] = None,
+    unlabelled: Annotated[
+        bool, typer.Option("--unlabelled", help="Only calibrate. Nothing is tested.")
+    ] = False,
+    holds: Holding = None,
+    start: Start = 0,
+    end: End = None,
+    sfreq: Sfreq = None,
+) -> None:
+    """Adapt a model to one person, and test that on the rest of their recordings.
+
+    Labels come from markers named like the classes, from site.toml, or from --class.
+    """
+    from client.inference.personalise import run_personalise
+    from client.inference.recordings import Scope
+
+    run_personalise(
+        model,
+        recordings,
+        out,
+        scope=Scope(start=start, end=end, labelled=not unlabelled),
+        classes=classes or (),
+        seconds=calibration_seconds,
+        one_class=None if holds is None else holds == Holds.one_class,
+        sfreq=sfreq,
+        say=say,
+    )
+
+
+@app.command()
+def export(
+    model: ModelPath,
+    out: Annotated[Path, option("DIR", "A folder for the files.")],
+    card_only: Annotated[
+        bool, typer.Option("--card-only", help="Only the card, which needs no extra.")
+    ] = False,
+) -> None:
+    """Write a model as ONNX, with its preprocessing and a model card."""
+    from client.inference.export.folder import run_export
+
+    run_export(model, out, card_only=card_only, say=say)

@@ -1,0 +1,151 @@
+"""A first site.toml, from what a folder holds."""
+
+import re
+from collections import Counter
+from pathlib import Path, PurePosixPath
+
+import tomli_w
+
+from client.dataset.folder import SiteFolder, open_folder
+from client.dataset.review import Review, review_site
+from client.dataset.sheets.labels import read_sheet
+from client.dataset.site_file import FILE_NAME, FORMAT
+from client.eeg.channels import is_unplaced
+from client.eeg.formats import bids
+from client.eeg.formats.source import collected_warnings
+from client.eeg.marks import marks_of
+from fedeeg.atomic import write_atomically
+from fedeeg.errors import InputError
+from fedeeg.text import tidy
+
+_MAX_MARKERS = 40
+_SHEETS = (".csv", ".tsv", ".txt", ".xlsx")
+
+
+def write_draft(folder: Path) -> Path:
+    path = folder / FILE_NAME
+    if path.exists():
+        raise InputError(f"{path} exists already. Edit it, or move it away to draft a new one.")
+    site = open_folder(folder)
+    files, markers, unplaced = [], Counter[str](), dict[str, None]()
+    not_recordings = list(site.skipped)
+    for review in review_site(site, None):
+        if review.skipped:
+            not_recordings.append(review.listing.file)
+            continue
+        files.append((review.listing.file, _about(review, folder), review.problem or ""))
+        if review.raw is not None and review.survey:
+            markers.update(mark.label for mark in marks_of(review.raw) if mark.is_event)
+            unused = (name for name in review.raw.ch_names if name not in review.survey.channels)
+            unplaced |= dict.fromkeys(filter(is_unplaced, unused))
+    if not files:
+        raise InputError(f"{folder} holds no recording in a format that fedeeg reads.")
+    sheets = [file for file in not_recordings if _is_sheet(folder / file)]
+    lines = [
+        *_top(site, sheets),
+        *_markers(markers),
+        *_channels(list(unplaced)),
+        *_recordings(files, with_sheet=len(sheets) == 1),
+    ]
+    write_atomically(path, "\n".join(lines).encode(errors="replace"))
+    return path
+
+
+def _quoted(text: str) -> str:
+    return tomli_w.dumps({"k": text}).removeprefix("k = ").strip()
+
+
+def _is_sheet(path: Path) -> bool:
+    try:
+        with collected_warnings():
+            return path.suffix.lower() in _SHEETS and bool(read_sheet(path))
+    except InputError as error:
+        return ", line " in str(error) or ", row " in str(error)  # a sheet with a bad row is one
+
+
+def _about(review: Review, folder: Path) -> str:
+    if review.raw is None or review.survey is None:
+        return f"NOT READ: {tidy(str(review.problem).replace(f'{folder}/', ''))}"
+    sfreq, n_chans = review.raw.info["sfreq"], len(review.survey.channels)
+    about = f"{n_chans} EEG channels, {sfreq:g} Hz, {review.raw.duration:.0f} s."
+    return "\n# ".join(map(tidy, [about, *review.warnings]))
+
+
+def _top(site: SiteFolder, sheets: list[str]) -> list[str]:
+    chosen = [f"sheet = {_quoted(sheets[0])}"] if len(sheets) == 1 else []
+    return [
+        "# Who and what this folder's recordings show. A line that starts with # is a comment.",
+        "# Check your changes with: python -m client inspect FOLDER",
+        f"format = {FORMAT}",
+        f"name = {_quoted(site.name[:100] or 'site')}",
+        "",
+        "# A CSV or xlsx sheet can give subjects and labels instead of the entries below.",
+        "# Its columns are file, subject and class, and start and end in seconds if you need them.",
+        *(chosen or [f"# sheet = {_quoted(sheet)}" for sheet in sheets or ["labels.xlsx"]]),
+        "",
+        '# Files and folders to leave out, such as ["old", "*practice*"].',
+        "ignore = []",
+        "",
+        "# Your words for the study's classes, if they differ.",
+        "[classes]",
+        '# "eyes closed" = "rest"',
+        "",
+    ]
+
+
+def _markers(counts: Counter[str]) -> list[str]:
+    common = sorted(counts.most_common(_MAX_MARKERS))
+    return [
+        "# The class that each marker starts. It lasts as long as the marker, or until the",
+        '# next marker listed here. "" only ends a class. For a fixed length, write',
+        '# { class = "task", seconds = 20 }. A marker named like a class needs no line.',
+        "[markers]",
+        *(f'# {_quoted(label)} = "CLASS"  # found: {count}' for label, count in common),
+        *["# The recordings have no markers."] * (not counts),
+        "",
+    ]
+
+
+def _channels(unplaced: list[str]) -> list[str]:
+    if not unplaced:
+        return []
+    return [
+        '# These names give no place on the head. Fill in each electrode, such as "Fp1".',
+        "[channels]",
+        *(f'# {_quoted(name)} = "ELECTRODE"' for name in unplaced),
+        "",
+    ]
+
+
+def _recordings(files: list[tuple[str, str, str]], *, with_sheet: bool) -> list[str]:
+    lines = [
+        "# Label a recording by its markers (above), as a whole, or by seconds from its start:",
+        '#   class = "rest"',
+        '#   ranges = [{ start = 0, end = 60, class = "rest" }, { start = 60, class = "task" }]',
+        "# THE SUBJECTS ARE GUESSED from file and folder names. Check them: all recordings of",
+        "# one person need the same id, or results will look better than they are.",
+        "",
+    ]
+    for file, about, problem in files:
+        subject = f"subject = {_quoted(guess_subject(file))}"
+        lines += [f"# {about}", "[[recordings]]", f"file = {_quoted(file)}"]
+        lines += [
+            f"# {subject}  # the sheet should say" if with_sheet else subject,
+            '# class = "CLASS"',
+        ]
+        lines += ["# sfreq = 128  # samples a second"] * ("sfreq" in problem) + [""]
+    return lines
+
+
+def guess_subject(file: str) -> str:
+    """A BIDS label, the path's first word with a number in it, or the file's first word."""
+    if label := bids.subject_of(Path(file)):
+        return label
+    path = PurePosixPath(tidy(file))
+    title = re.split(r"_(INSIGHT|EPOC|FLEX|MN8)|_?\d{2,4}\.\d\d\.\d\d", path.stem)[0] or path.stem
+    for part in (*path.parent.parts, title):
+        if found := re.search(
+            r"(?<![^\W_])(?!ses|run|day|week|visit)[^\W\d_]*-?\d+", part, re.IGNORECASE
+        ):
+            return found[0]
+    return re.split(r"[ _.]", title)[0] or title

@@ -1,0 +1,154 @@
+"""A site's folder, with what site.toml and the sheet say about each recording in it."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from client.dataset.discovery import Finder, is_bids, is_ignored, sort_files, walk
+from client.dataset.sheets.labels import read_sheet
+from client.dataset.site_file import FILE_NAME, Entry, Range, SiteFile, read_site_file
+from client.eeg.formats import bids
+from client.eeg.formats.source import Hints, collected_warnings
+from fedeeg.errors import InputError, abridge
+from fedeeg.text import fold, tidy
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listing:
+    file: str  # from the site's folder
+    subject: str | None
+    ranges: tuple[Range, ...]  # none: its markers label it
+    hints: Hints
+    named: bool  # by itself, and not through a pattern
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteFolder:
+    path: Path
+    name: str
+    settings: SiteFile | None  # None before `init`
+    listings: list[Listing]
+    skipped: dict[str, str]  # files that are not read, and why
+    problems: list[str]
+    warnings: list[str]
+    depends_on: list[Path]
+
+
+def is_site(folder: Path) -> bool:
+    return (folder / FILE_NAME).is_file() or is_bids(folder)
+
+
+def open_folder(path: Path) -> SiteFolder:
+    """Reads no recording. A fault in site.toml or the sheet is raised; one in a file is listed."""
+    if not path.is_dir():
+        raise InputError(f"There is no folder at {path}.")
+    settings = read_site_file(path / FILE_NAME) if (path / FILE_NAME).exists() else SiteFile()
+    sheet = path / settings.sheet.replace("\\", "/") if settings.sheet else None
+    entries = [
+        (f"{path / FILE_NAME}, recordings no. {n}", e) for n, e in enumerate(settings.recordings, 1)
+    ]
+    with collected_warnings() as warnings:
+        entries += read_sheet(sheet) if sheet else []
+    everything = walk(path)
+    recordings, others = sort_files(
+        [f for f in everything if not (sheet and _same(path / f, sheet))]
+    )
+    ignored = [
+        file for file in recordings if any(is_ignored(file, pattern) for pattern in settings.ignore)
+    ]
+    finder, kept_finder = Finder(recordings), Finder(sorted(set(recordings) - set(ignored)))
+
+    problems, said = [], defaultdict(list)
+    for place, entry in entries:
+        try:
+            found = kept_finder.find(entry.file, place=place) or finder.find(
+                entry.file, place=place
+            )
+        except InputError as error:
+            problems.append(str(error))
+            continue
+        if not found and not any(is_ignored(entry.file, pattern) for pattern in settings.ignore):
+            problems.append(f"{place}: no recording in the folder is named {entry.file!r}.")
+        for file in found:
+            said[file].append(entry)
+    listings = []
+    for file in sorted(set(recordings) - set(ignored)):
+        try:
+            listings.append(_listing(file, said[file], settings))
+        except InputError as error:
+            problems.append(str(error))
+    return SiteFolder(
+        path=path,
+        name=tidy(settings.name or path.resolve().name),
+        settings=settings if is_site(path) else None,
+        listings=listings,
+        skipped=dict.fromkeys(ignored, "site.toml ignores it.")
+        | {file: _why_unread(file) for file in others},
+        problems=problems + _lookalikes({x.subject for x in listings if x.subject}),
+        warnings=warnings
+        + [
+            f"ignore names {p!r}, which is not in the folder."
+            for p in settings.ignore
+            if not any(is_ignored(f, p) for f in everything)
+        ],
+        depends_on=[path / file for file in everything] + ([sheet] if sheet else []),
+    )
+
+
+def _why_unread(file: str) -> str:
+    if "marker" in file.lower() or file.lower().endswith(".vmrk"):
+        return "If it holds markers, name it like its recording."
+    return "It is not in a format that fedeeg reads."
+
+
+def _same(first: Path, second: Path) -> bool:
+    return fold(first.name) == fold(second.name) and first.exists() and first.samefile(second)
+
+
+def _listing(file: str, entries: list[Entry], settings: SiteFile) -> Listing:
+    def agreed(key: str, values: list[Any]) -> Any:
+        distinct = list(dict.fromkeys(value for value in values if value is not None))
+        if len(distinct) > 1:
+            raise InputError(
+                f"{file} is given more than one {key}: {abridge(map(repr, distinct))}."
+            )
+        return distinct[0] if distinct else None
+
+    subject = agreed("subject", [e.subject and _filled(e.subject, file) for e in entries])
+    whole = [Range.model_validate({"class": _filled(e.label, file)}) for e in entries if e.label]
+    return Listing(
+        file=file,
+        subject=subject or bids.subject_of(Path(file)),
+        ranges=(*whole, *(stretch for entry in entries for stretch in entry.ranges)),
+        hints=Hints(
+            channels=settings.channels | {k: v for e in entries for k, v in e.channels.items()},
+            sfreq=agreed("sfreq", [entry.sfreq for entry in entries]),
+            unit=agreed("unit", [entry.unit for entry in entries]),
+        ),
+        named=any(not set(entry.file) & set("*?") for entry in entries),
+    )
+
+
+def _filled(template: str, file: str) -> str:
+    path = PurePosixPath(file)
+    if unknown := re.search(r"\{(?!folder\}|stem\})\w+\}", template):
+        raise InputError(f"{file}: {unknown[0]} means nothing. Use {{folder}} or {{stem}}.")
+    if "{folder}" in template and not path.parent.name:
+        raise InputError(f"{file} lies in no folder of its own, so {{folder}} names nothing.")
+    return tidy(template.replace("{folder}", path.parent.name).replace("{stem}", path.stem))
+
+
+def _lookalikes(subjects: set[str]) -> list[str]:
+    """One person under two ids would be on both sides of a split."""
+    groups = defaultdict(list)
+    for subject in sorted(subjects):
+        plain = fold(subject).replace(" ", "").removesuffix(".0")
+        groups[re.sub(r"(?<![\d.])0+(?=\d)", "", plain)].append(subject)
+    return [
+        f"The subjects {' and '.join(map(repr, group))} may be one person. Write the id one way, "
+        "or make the ids clearly different."
+        for group in groups.values()
+        if len(group) > 1
+    ]

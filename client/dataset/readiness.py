@@ -1,0 +1,51 @@
+"""What only the whole site shows: keys that fit nothing, and whether it can train."""
+
+from collections import Counter
+
+from client.dataset.folder import SiteFolder
+from client.dataset.labels import marker_names
+from client.dataset.review import Review
+from client.dataset.site_file import squeezed
+from client.eeg.channels import electrode
+from client.eeg.marks import marks_of
+from fedeeg.errors import abridge
+
+
+def names_in(review: Review) -> set[str]:
+    """Every name by which site.toml could mean one of this recording's markers or channels."""
+    if review.raw is None:
+        return set()
+    markers = {f"marker {name}" for mark in marks_of(review.raw) for name in marker_names(mark)}
+    return markers | {
+        f"channel {squeezed(name).removeprefix('eeg.')}" for name in review.raw.ch_names
+    }
+
+
+def site_warnings(site: SiteFolder, names: set[str]) -> list[str]:
+    """A key that fits nothing is usually a typing error, and would change the labels unseen."""
+    if site.settings is None:
+        return site.warnings
+    markers = [key for key in site.settings.markers if f"marker {squeezed(key)}" not in names]
+    channels = [
+        old
+        for old, new in site.settings.channels.items()
+        if not {f"channel {squeezed(n).removeprefix('eeg.')}" for n in (old, electrode(new) or old)}
+        & names
+    ]
+    return site.warnings + [
+        f"No recording has the {kind} {abridge(map(repr, keys))}, which site.toml names."
+        for kind, keys in (("marker", markers), ("channel", channels))
+        if keys
+    ]
+
+
+def misfits(site: SiteFolder, problems: list[str], windows: Counter[str]) -> list[str]:
+    """Everything that keeps the site from training, given its files' problems and windows."""
+    if site.settings is None:
+        return [f"{site.path} has no site.toml. Draft one with: python -m client init FOLDER"]
+    if found := site.problems + problems:
+        return found
+    if len(classes := +windows) < 2:
+        has = f"one class only ({next(iter(classes))})" if classes else "no usable, labelled window"
+        return [f"The site has {has}. Training needs two of the study's classes."]
+    return []

@@ -1,0 +1,121 @@
+"""Going through a site's recordings: what each holds, what it yields, and what is wrong."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import mne
+
+from client.dataset.duplicates import Seen
+from client.dataset.folder import Listing, SiteFolder
+from client.dataset.labels import labelled_spans
+from client.eeg.formats.read import read_raw
+from client.eeg.formats.source import NotARecording, collected_warnings, warn
+from client.eeg.preprocess import require_band
+from client.eeg.quality import Survey, survey
+from client.eeg.recording import Recording, Span
+from client.eeg.window_plan import Plan, plan_windows
+from fedeeg.errors import InputError, abridge
+from study.schema import SIGNAL_DEFAULTS, Signal, Study
+
+UNLABELLED = "(no label)"
+
+
+@dataclass(kw_only=True)
+class Review:
+    """Filled in as far as the file allowed."""
+
+    listing: Listing
+    raw: mne.io.BaseRaw | None = None
+    survey: Survey | None = None
+    recording: Recording | None = None
+    plan: Plan | None = None
+    warnings: list[str] = field(default_factory=list)
+    skipped: str | None = None  # why it is harmless to leave out
+    problem: str | None = None  # why the site cannot train until it is mended or ignored
+
+    @property
+    def windows(self) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        for piece in self.plan.pieces if self.plan else ():
+            counts[piece.label] += piece.n_windows
+        return counts
+
+
+def review_site(site: SiteFolder, study: Study | None) -> Iterator[Review]:
+    """One at a time. Without a study, windows are the default ones, on a file's own channels."""
+    seen = Seen()
+    earlier: dict[str, tuple[str | None, list[tuple[int, str]]]] = {}
+    seconds: dict[str, float] = {}
+    for listing in site.listings:
+        review = Review(listing=listing)
+        with collected_warnings() as warnings:
+            try:
+                _fill(review, site, study)
+            except NotARecording as error:
+                if listing.named:
+                    review.problem = str(error)
+                else:
+                    review.skipped = str(error).replace(str(site.path / listing.file), "It")
+            except InputError as error:
+                review.problem = str(error)
+            except OSError as error:
+                review.problem = f"{error.filename or listing.file}: {error.strerror}."
+        review.warnings = warnings + (review.survey.warnings if review.survey else [])
+        if review.survey and review.recording and (review.recording.spans or not site.settings):
+            spans = [(round(span.onset), span.label) for span in review.recording.spans]
+            earlier[listing.file] = listing.subject, spans
+            seconds[listing.file] = review.recording.raw.duration
+            if twin := seen.twin(listing.file, review.survey.fingerprints):
+                # EDF pads a recording to a whole second.
+                as_long = abs(seconds[twin] - seconds[listing.file]) < 2
+                _set_aside(review, twin, alike=as_long and earlier[twin] == earlier[listing.file])
+        yield review
+
+
+def _set_aside(review: Review, twin: str, *, alike: bool) -> None:
+    review.warnings.append(f"It is the same recording as {twin}: a duplicate.")
+    if not alike:
+        review.problem = (
+            f"{review.listing.file} is the same recording as {twin}, with another subject, "
+            "length or labelling. Remove or ignore one of them."
+        )
+    if review.plan and review.listing.subject:
+        review.plan = replace(
+            review.plan, pieces=[], dropped=Counter(duplicate=review.windows.total())
+        )
+
+
+def _fill(review: Review, site: SiteFolder, study: Study | None) -> None:
+    listing, file = review.listing, review.listing.file
+    raw = review.raw = read_raw(site.path / file, listing.hints)
+    found = review.survey = survey(raw)
+    if not found.channels:
+        raise InputError(
+            f"{file} has no channel with a scalp name, only {abridge(raw.ch_names, 8)}. "
+            "Name its electrodes under [channels] in site.toml."
+        )
+    spans: tuple[Span, ...] = (Span(0, raw.duration, UNLABELLED),)
+    if site.settings:
+        spans = labelled_spans(listing, raw, site.settings, study.classes if study else None)
+    review.recording = Recording(name=file, subject=listing.subject or "", raw=raw, spans=spans)
+    if not spans:
+        warn("No part of it has a class, so it is not used. Label it in site.toml or the sheet.")
+        return
+    if site.settings and found.unit_error and not listing.hints.unit:
+        raise InputError(f"{file}: {found.unit_error}")
+    if study:
+        require_band(review.recording, study.signal)
+    if study or found.live:
+        signal = study.signal if study else _own_signal(found)
+        review.plan = plan_windows(review.recording, signal, found)
+        if interpolated := review.plan.channel_map.interpolated:
+            warn(f"Interpolated from their neighbours: {abridge(interpolated)}.")
+    if site.settings and not listing.subject:
+        raise InputError(
+            f"{file} has no subject. Give it one in site.toml or the sheet, or ignore it."
+        )
+
+
+def _own_signal(found: Survey) -> Signal:
+    return Signal.model_validate(SIGNAL_DEFAULTS | {"channels": found.live, "reference": "none"})

@@ -1,0 +1,1 @@
+"""Tables in which people describe a site's recordings and subjects."""

@@ -1,0 +1,91 @@
+"""Which windows of a recording are kept, and why the others are dropped. No sample is read."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+
+from client.eeg.interpolation import ChannelMap, map_channels
+from client.eeg.marks import marks_of
+from client.eeg.quality import Fault, Survey
+from client.eeg.recording import Recording
+from client.eeg.window_grid import WindowGrid
+from study.schema import Signal
+
+TOO_SHORT = "shorter than a window"
+_BREAK = "across a gap or pause"
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A run of windows of one class with nothing wrong in or between them."""
+
+    start: int  # in the recording's own samples
+    stop: int
+    label: str
+    n_windows: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    channel_map: ChannelMap
+    pieces: list[Piece]
+    dropped: Counter[str]  # windows, by the first reason that applies
+    starts: np.ndarray  # of every window, kept or dropped, in the recording's own samples
+    labels: list[str]  # of every window
+
+    @property
+    def kept(self) -> np.ndarray:
+        """A mask over every window."""
+        kept = np.zeros(len(self.starts), dtype=bool)
+        for piece in self.pieces:
+            kept[np.searchsorted(self.starts, piece.start) :][: piece.n_windows] = True
+        return kept
+
+
+def plan_windows(recording: Recording, signal: Signal, survey: Survey | None = None) -> Plan:
+    """Without a survey, as for a curated public data set, no window is judged by its signal."""
+    raw = recording.raw
+    present = survey.channels if survey else raw.ch_names
+    channel_map = map_channels(recording.name, present, survey.dead if survey else {}, signal)
+    faults = faults_in(raw, survey, channel_map.sources)
+    sfreq = raw.info["sfreq"]
+    grid, all_starts, labels = WindowGrid.of(signal, sfreq), [np.empty(0, dtype=np.int64)], []
+    pieces: list[Piece] = []
+    dropped: Counter[str] = Counter()
+    for span in sorted(recording.spans, key=lambda span: span.onset):
+        first = round(span.onset * sfreq)
+        last = min(round((span.onset + span.duration) * sfreq), raw.n_times)
+        starts, stops = grid.bounds(first, last)
+        all_starts.append(starts)
+        labels += [span.label] * len(starts)
+        dropped[TOO_SHORT] += not len(starts)
+        for fault in faults:
+            hit = _touches(fault, starts, stops)
+            dropped[fault.reason] += int(hit.sum())
+            starts, stops = starts[~hit], stops[~hit]
+        # Even a fault between two good windows must stay out of their filter.
+        parted = np.diff(starts) > grid.step + 1
+        for fault in faults:
+            parted |= _touches(fault, starts[:-1], stops[1:])
+        runs = np.split(np.arange(len(starts)), np.flatnonzero(parted) + 1)
+        pieces += [
+            Piece(int(starts[r[0]]), int(stops[r[-1]]), span.label, len(r)) for r in runs if len(r)
+        ]
+    return Plan(channel_map, pieces, +dropped, np.concatenate(all_starts), labels)
+
+
+def faults_in(raw: mne.io.BaseRaw, survey: Survey | None, channels: Sequence[str]) -> list[Fault]:
+    """All that no filter may cross on these channels. Gaps and pauses come first."""
+    breaks = np.array([[m.start, m.start] for m in marks_of(raw) if m.is_break], dtype=np.int64)
+    found = [f for f in survey.faults if f.channel in ("", *channels)] if survey else []
+    return [Fault(_BREAK, "", np.sort(breaks.reshape(-1, 2), axis=0)), *found]
+
+
+def _touches(fault: Fault, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """A mask (n,) of the windows that meet the fault. `starts` and `stops` are (n,) in samples."""
+    begun = np.searchsorted(fault.stretches[:, 0], stops, side="left")
+    ended = np.searchsorted(fault.stretches[:, 1], starts, side="right")
+    return begun > ended

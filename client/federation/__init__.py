@@ -1,0 +1,1 @@
+"""Taking part in a federation: membership, consent, privacy, and the Flower ClientApp."""

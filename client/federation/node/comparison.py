@@ -1,0 +1,161 @@
+"""The end of a study at a site: the shared model, and whether it beats the site's own."""
+
+import json
+from collections import deque
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from client.eeg.windows import by_subject
+from client.federation.local_data import LocalData, StudyData
+from client.federation.membership.approvals import Approvals
+from client.federation.membership.home import Home
+from client.federation.privacy.policy_checks import shares_scores
+from client.learning.alignment import cohort_inputs
+from client.learning.calibration import before_and_after, suited
+from client.learning.calibration_split import calibration_split, confusions_of
+from client.learning.cohort_statistics import describe_cohort
+from client.learning.examples import Examples
+from client.learning.training import train_alone
+from fedeeg.aliases import Json, Say
+from fedeeg.atomic import move_aside, write_atomically
+from fedeeg.errors import InputError
+from fedeeg.pages.templates import render
+from models.weights import Weights, all_finite
+from study import messages, metrics
+from study.file import to_toml
+from study.global_model import initial_weights, shared_model
+from study.messages import Order, Refusal, RefusedError, Scores
+from study.model_record import Record, SiteRecord, companion, companion_of, settings_of
+from study.schema import SHORT_HASH, Study
+
+FORMAT = 1
+
+
+def conclude(home: Home, data: LocalData, order: Order, device: str, say: Say) -> Scores | None:
+    """Scores one model per approval, so that the held-out people cannot be probed with many."""
+    study, approvals = order.study, Approvals(home)
+    folder = home.path / "results" / study.hash[:SHORT_HASH]
+    if not (messages.fits(order.weights, initial_weights(study, "")) and all_finite(order.weights)):
+        raise RefusedError(Refusal.MESSAGE, "The final weights do not fit the study's model.")
+    model, path = shared_model(study, order.weights).to_bytes(), folder / "model.safetensors"
+    is_new = not path.exists() or path.read_bytes() != model
+    if approvals.state(study) == "finished":
+        if is_new:
+            raise RefusedError(Refusal.UNAPPROVED, "This study has ended, with another model.")
+        results = json.loads((folder / "comparison.json").read_bytes())
+    else:
+        if is_new and path.exists():
+            move_aside(folder)  # the same study was approved again, and ended otherwise
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, model)
+        write_atomically(folder / "study.toml", to_toml(study).encode())
+        say("Saved the shared model. Now training this site's own, to compare them.")
+        scored = path
+        if own := data.keeper(study).before(order.round + 1):
+            order = replace(order, weights=order.weights | own)
+            scored = folder / "personal.safetensors"
+            write_atomically(scored, shared_model(study, order.weights).to_bytes())
+        prepared = data.for_study(study)
+        results = compare(home.name, prepared, order, device)
+        _write_companions(home, prepared, study, results, shared=path, scored=scored)
+        page = render("client/federation/node/comparison.html.jinja", results)
+        write_atomically(folder / "comparison.json", json.dumps(results, indent=1).encode())
+        write_atomically(folder / "report.html", page.encode())
+        with home.audit.lock:
+            if approvals.state(study) == "approved":
+                approvals.set(study, "finished")
+        say(f"{results['verdict']} The model and the report are in {folder}.")
+    if not shares_scores(home, study, len(results["subjects"])):
+        return None
+    shared, local = results["shared"], results["local"]
+    count = len(results["subjects"])
+    return Scores(
+        subjects=count, shared=shared["mean"], spread=shared["spread"], local=local["mean"]
+    )
+
+
+def _write_companions(
+    home: Home, prepared: StudyData, study: Study, results: Json, *, shared: Path, scored: Path
+) -> None:
+    """A model card travels, so the record has figures only if this site shares its scores."""
+    trained = np.flatnonzero(np.isin(prepared.windows.subjects, prepared.split.training))
+    cohort = describe_cohort(study, prepared.windows, trained).model_dump()
+    known: Json = {"written_by": "site", "settings": settings_of(study)}
+    records = dict.fromkeys((shared, scored), Record(sites={home.name: SiteRecord()}, **known))
+    if shares_scores(home, study, count := len(results["subjects"])):
+        mean, interval = results["shared"]["mean"], results["shared"]["interval"]
+        own = SiteRecord(trained=results["trained"], held_out=count, balanced_accuracy=mean)
+        known |= {"balanced_accuracy": mean, "interval": interval}
+        records[scored] = Record(sites={home.name: own}, local=results["local"]["mean"], **known)
+    for path, record in records.items():
+        content = companion(path.read_bytes(), record, cohort=cohort)
+        write_atomically(companion_of(path), content, private=True)  # no noise covers the cohort
+
+
+def compare(name: str, prepared: StudyData, order: Order, device: str) -> Json:
+    study, subjects = order.study, prepared.split.held_out
+    results: Json = {
+        "format": FORMAT,
+        "site": name,
+        "study": study.hash,
+        "model": study.model.name,
+        "classes": study.classes,
+        "target_data": study.target_data,
+        "trained": len(prepared.split.training),
+        "subjects": {},
+        "verdict": "Nobody was held out here, so the shared model could not be judged.",
+    }
+    if not subjects:
+        return results
+    windows, rows = prepared.windows, by_subject(prepared.windows.subjects)
+    trained = np.isin(windows.subjects, prepared.split.training)
+    own = Examples(
+        cohort_inputs(study, windows, trained), windows.labels[trained], windows.subjects[trained]
+    )
+    scoring = suited(study, windows, np.flatnonzero(trained))
+
+    def counts(weights: Weights) -> np.ndarray:
+        splits = [calibration_split(study, windows, rows[subject]) for subject in subjects]
+        found = [
+            before_and_after(scoring, weights, windows, s, labelled=False, device=device)[1]
+            for s in splits
+        ]
+        tested = np.concatenate([s.test for s in splits])
+        return confusions_of(study, windows, tested, np.concatenate(found).argmax(axis=1))
+
+    try:
+        [(alone, *_)] = deque(train_alone(study, own, name=name, fold=order.fold, device=device), 1)
+        found = {"shared": counts(order.weights), "local": counts(alone)}
+    except InputError as error:  # a refusal would tell the coordinator something of the data
+        return results | {"verdict": f"The models could not be compared. {error}"}
+    values = {model: metrics.subject_scores(found[model]) for model in found}
+    sound = metrics.has_spread(found["shared"])
+    for model, own_values in values.items():
+        results[model] = asdict(metrics.estimate(own_values))
+        results[model]["mean"] = float(np.clip(results[model]["mean"], 0, 1))
+        results[model]["spread"] = float(own_values.std(ddof=1)) if len(subjects) > 1 else 0.0
+        results[model] |= {} if sound else {"interval": None}
+    results["subjects"] = {
+        subject: {model: metrics.balanced_accuracy(found[model][n : n + 1]) for model in found}
+        for n, subject in enumerate(subjects)
+    }
+    gains = values["shared"] - values["local"]
+    results["p_value"] = metrics.paired_p_value(gains) if sound else None
+    return results | {"verdict": _verdict(results)}
+
+
+def _verdict(results: Json) -> str:
+    shared, local, p = results["shared"]["mean"], results["local"]["mean"], results["p_value"]
+    count = len(results["subjects"])
+    clear = p is not None and p < 0.05
+    return (
+        f"On {count} held-out {'person' if count == 1 else 'people'}, the shared model scores "
+        f"{shared:.1%} and this site's own {local:.1%}. "
+        + (
+            f"The shared one is {'better' if shared > local else 'worse'} (p = {p:.2g})."
+            if clear
+            else "That does not show which is better."
+        )
+    )

@@ -1,0 +1,1 @@
+"""What may leave a site: its policy, its ledger, its answers to queries, and masking."""

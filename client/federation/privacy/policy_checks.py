@@ -1,0 +1,44 @@
+"""Whether a study meets the site's terms."""
+
+from client.federation.membership.home import Home
+from client.federation.privacy.ledger import Ledger
+from fedeeg.errors import InputError
+from study.messages import Refusal, RefusedError
+from study.query_schema import Proposal, kind_of
+from study.schema import Study
+
+
+def require_policy(home: Home, study: Proposal) -> None:
+    try:
+        policy, privacy, federation = home.policy, study.privacy, study.federation
+    except InputError as error:
+        raise RefusedError(Refusal.POLICY, str(error)) from error
+    unmet = {
+        "differential privacy": policy.needs_privacy and not privacy,
+        f"the unit {policy.unit}": privacy and policy.unit not in (None, privacy.unit),
+        "secure aggregation": policy.require_secure_aggregation
+        and not federation.secure_aggregation,
+        f"groups of at least {policy.min_group} sites": federation.secure_aggregation
+        and federation.min_group < policy.min_group,
+    }
+    if wanted := [what for what, lacking in unmet.items() if lacking]:
+        raise RefusedError(
+            Refusal.POLICY,
+            f"{home.path / 'policy.toml'} asks for {' and '.join(wanted)}, which this "
+            f"{kind_of(study).lower()} lacks.",
+        )
+    Ledger(home).require_room(study)
+
+
+def require_subjects(home: Home, count: int) -> None:
+    if count < (least := home.policy.min_subjects):
+        raise RefusedError(
+            Refusal.DATA,
+            f"This study would train on {count} people here, and min_subjects in "
+            f"{home.path / 'policy.toml'} is {least}.",
+        )
+
+
+def shares_scores(home: Home, study: Study, held_out: int) -> bool:
+    protected = study.privacy or study.federation.secure_aggregation
+    return home.policy.share_scores and held_out >= 2 and not protected

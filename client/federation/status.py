@@ -1,0 +1,52 @@
+"""What a site's `status` and `doctor` tell."""
+
+from collections.abc import Iterator
+
+from client.federation.membership.approvals import Approvals
+from client.federation.membership.home import Home
+from fedeeg.errors import InputError
+from fedeeg.processes import is_running
+from study.network import diagnostics
+from study.network.diagnostics import Finding
+from study.network.identity import public_pem
+from study.query_schema import Query
+from study.schema import SHORT_HASH
+
+
+def status_lines(home: Home) -> list[str]:
+    invitation, entries = home.invitation, home.audit.read()
+    lines = [
+        f"{home.name} is {'running' if is_running(home.path) else 'not running'}. It belongs to "
+        f"{invitation.federation} at {invitation.address}.",
+        f"Its fingerprint: {home.request.fingerprint}",
+    ]
+    for offer in Approvals(home).listed():
+        sent = [e for e in entries if e["event"] == "sent" and e.get("study") == offer.hash]
+        rounds = {entry["round"] for entry in sent if "round" in entry}
+        short = offer.hash[:SHORT_HASH]
+        if isinstance(offer.study, Query):
+            answered = "Its sums were sent." if rounds else "No sums were sent."
+            lines.append(f"Query {short}: {offer.state} on {offer.since}. {answered}")
+            continue
+        lines.append(
+            f"Study {short}, {offer.study.model.name}: {offer.state} on {offer.since}. "
+            f"Rounds trained: {len(rounds)} of {offer.study.federation.rounds}."
+        )
+        if (results := home.path / "results" / short).exists():
+            lines.append(f"  Results: {results}")
+    if refused := [entry for entry in entries[-1:] if entry["event"] == "refused"]:
+        lines.append(f"Last refusal, {refused[0]['time']}: {refused[0]['why']}")
+    return lines
+
+
+def examine(home: Home) -> Iterator[Finding]:
+    from client.federation.privacy.ledger import Ledger
+
+    yield from diagnostics.check_installation([home.key_file])
+    try:
+        yield Finding("ok", f"The policy asks for at least {home.policy.min_subjects} subjects.")
+        yield Finding("ok", f"The audit log is whole, with {len(home.audit.read())} entries.")
+        yield Finding("ok", f"The ledger is whole. Studies in it: {len(Ledger(home).spending())}.")
+    except InputError as error:
+        yield Finding("problem", str(error))
+    yield from diagnostics.check_connection(home.invitation, public_pem(home.key))

@@ -1,0 +1,1 @@
+"""Learning from windows: alignment, training with and without privacy, and calibration."""

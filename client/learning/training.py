@@ -1,0 +1,179 @@
+"""Training and prediction at one place. Nothing here knows about Flower."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from client.learning.augmentation import augmented, cropped, followers
+from client.learning.device import precision
+from client.learning.examples import Examples
+from fedeeg.errors import InputError
+from models.registry import build_model
+from models.weights import Weights, all_finite, get_weights, live_weights, set_weights
+from study.global_model import initial_weights
+from study.model_selection import select_weights
+from study.schema import Study, Training
+from study.seeds import derive_seed, seeded
+
+
+class NotFiniteError(InputError):
+    def __init__(self) -> None:
+        super().__init__(
+            "Training diverged: a loss, weight or output is not finite. Lower the learning rate."
+        )
+
+
+def model_with(study: Study, weights: Weights, device: str, *, opacus: bool = False) -> nn.Module:
+    model = build_model(study.spec, opacus=opacus)
+    set_weights(model, weights)
+    return model.to(device)
+
+
+def make_optimizer(model: nn.Module, training: Training) -> torch.optim.Optimizer:
+    # A penalty on biases would keep them from undoing an offset in the inputs.
+    groups: list[dict[str, Any]] = [
+        {"params": [p for p in model.parameters() if p.ndim > 1]},
+        {"params": [p for p in model.parameters() if p.ndim <= 1], "weight_decay": 0.0},
+    ]
+    rate, decay = training.learning_rate, training.weight_decay
+    if training.optimizer == "sgd":
+        return torch.optim.SGD(groups, rate, weight_decay=decay)
+    return torch.optim.Adam(groups, rate, weight_decay=decay, fused=True)
+
+
+def train_round(
+    model: nn.Module,
+    optimizer: torch.optim.Optimizer,
+    examples: Examples,
+    training: Training,
+    *,
+    round: int,
+    seed: int,
+    proximal_mu: float = 0.0,
+    anchor: Weights | None = None,
+) -> float:
+    """Train for one round's epochs, counting rounds from 1. Returns the last epoch's mean loss."""
+    if len(examples.labels) < 2:
+        raise InputError("Training needs at least two windows. Lower signal.window or signal.step.")
+    device = next(model.parameters()).device
+    labels = torch.tensor(examples.labels)
+    shares = emphasis(labels) if training.balance_classes else torch.ones(len(labels))
+    pulled = model.named_parameters() if proximal_mu else ()
+    anchors = [(p, (anchor[k] if anchor else p.detach()).to(device, copy=True)) for k, p in pulled]
+    n_classes = len(getattr(model, "classifier", model).weight)  # type: ignore[arg-type]
+    # Batches of even size, because batch norm cannot train on a leftover single window.
+    n_batches = min(math.ceil(len(labels) / training.batch_size), len(labels) // 2)
+    following = followers(examples)
+    model.train()
+    with seeded(seed):
+        for epoch in range((round - 1) * training.local_epochs, round * training.local_epochs):
+            factor = training.decay ** (epoch // training.decay_every)
+            for group in optimizer.param_groups:
+                group["lr"] = training.learning_rate * factor
+            total = torch.zeros((), device=device)
+            for batch in torch.randperm(len(labels)).tensor_split(n_batches):
+                x, y = examples.batch(batch.numpy(), device)
+                if training.random_crop:
+                    x = cropped(x, examples.batch(following[batch.numpy()], device)[0])
+                x, targets = augmented(x, y, shares[batch].to(device), training, n_classes)
+                with precision(device, training):
+                    logits = model(x)
+                loss = functional.cross_entropy(logits.float(), targets, reduction="none").mean()
+                drift = sum((now - before).square().sum() for now, before in anchors)
+                optimizer.zero_grad()
+                (loss + proximal_mu / 2 * drift).backward()
+                optimizer.step()
+                total += loss.detach() * len(batch)
+            if not (total.isfinite() and all_finite(live_weights(model))):
+                raise NotFiniteError
+    return total.item() / len(labels)
+
+
+def train_alone(
+    study: Study, examples: Examples, *, name: str, fold: str, device: str
+) -> Iterator[tuple[Weights, float, Weights]]:
+    """Each round's weights, loss and memory without a federation. It keeps its optimiser."""
+    weights, memory = initial_weights(study, fold), Weights()
+    model = model_with(study, weights, device)
+    optimizer = make_optimizer(model, study.training)
+    examples, validation = set_aside(study, examples, name)
+    for number in range(1, study.federation.rounds + 1):
+        score, seed = validate(model, validation), derive_seed(study.seed, fold, name, number)
+        loss = train_round(model, optimizer, examples, study.training, round=number, seed=seed)
+        weights, memory = select_weights(
+            study.federation, number, weights, score, get_weights(model), memory
+        )
+        yield weights, loss, memory
+
+
+def set_aside(study: Study, examples: Examples, name: str) -> tuple[Examples, Examples | None]:
+    """Those to train on, and those of the validation subjects, who are at least two or none."""
+    if not study.federation.validation or examples.subjects is None:
+        return examples, None
+    names, whose = np.unique(examples.subjects, return_inverse=True)
+    count = max(round(study.federation.validation * len(names)), 2)
+    aside = (
+        np.random.default_rng(derive_seed(study.seed, name)).permutation(len(names))[whose] < count
+    )
+    if set(examples.labels[~aside]) != set(examples.labels):
+        return examples, None
+    return examples.take(~aside), examples.take(aside)
+
+
+def validate(model: nn.Module, examples: Examples | None) -> float | None:
+    """Balanced accuracy."""
+    if examples is None:
+        return None
+    parts = np.array_split(np.arange(len(examples)), len(examples) // 256 + 1)
+    found = np.concatenate(
+        [predict(model, examples.batch(rows, "cpu")[0].numpy()) for rows in parts]
+    )
+    right = found.argmax(axis=1) == examples.labels
+    return float(
+        np.mean([right[examples.labels == label].mean() for label in set(examples.labels)])
+    )
+
+
+def emphasis(labels: Tensor) -> Tensor:
+    """Weights with mean 1 under which every class counts equally.
+
+    From class indices (n,) to weights (n,).
+    """
+    counts = labels.bincount()
+    return len(labels) / (counts.count_nonzero() * counts[labels])
+
+
+@torch.no_grad()
+def predict(model: nn.Module, inputs: np.ndarray, *, batch_size: int = 32) -> np.ndarray:
+    """Class probabilities for each window. No window affects another's.
+
+    Parameters
+    ----------
+    model : torch.nn.Module
+        A trained network, as from `SavedModel.build`. It is left in evaluation mode.
+    inputs : ndarray of float32, shape (n, n_chans, n_times) or (n, n_features)
+        What `model_inputs` gives for this model.
+    batch_size : int
+        How many windows go to the model's device at once.
+
+    Returns
+    -------
+    probabilities : ndarray, shape (n, n_classes)
+        Each row sums to 1. The columns are in the order of `SavedModel.spec.classes`.
+
+    Raises
+    ------
+    InputError
+        If an output of the network is not finite.
+    """
+    device = next(model.parameters()).device
+    model.eval()
+    logits = torch.cat([model(x.to(device)) for x in torch.from_numpy(inputs).split(batch_size)])
+    if not logits.isfinite().all():
+        raise NotFiniteError
+    return logits.softmax(dim=1).cpu().numpy()

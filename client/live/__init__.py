@@ -1,1 +1,0 @@
-"""Streams of EEG, and using a model on one as it arrives."""

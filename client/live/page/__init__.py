@@ -1,1 +1,0 @@
-"""Serving a page to this machine alone, and the live page."""

@@ -1,1 +1,0 @@
-"""Using a trained model at the site: predicting, personalising and exporting."""

@@ -1,0 +1,35 @@
+"""The error that a user can mend."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """A file, key or flag is wrong. The message names the cause and the remedy."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that points from a wrong word to the right ones."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    guess = f"Did you mean {by_lower[close[0]]!r}? " if close else ""
+    return f"{guess}Choose from: {abridge(by_lower.values())}."
+
+
+def abridge(names: Iterable[str], limit: int = 24) -> str:
+    listed = list(names)
+    rest = f" and {len(listed) - limit} more" if len(listed) > limit else ""
+    return ", ".join(listed[:limit]) + rest
+
+
+@contextmanager
+def in_file(path: Path | None) -> Iterator[None]:
+    """Name the file, if there is one, in any InputError that the block raises."""
+    try:
+        yield
+    except InputError as error:
+        if path is None:
+            raise
+        raise InputError(f"In {path}: {error}") from error

@@ -1,0 +1,1 @@
+"""What every page shares: its shell, its plot style, and the server that shows it."""

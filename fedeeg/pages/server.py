@@ -1,0 +1,73 @@
+"""Listening on a port, with or without TLS, in a thread of this process."""
+
+import asyncio
+import socket
+import ssl
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import uvicorn
+from starlette.types import ASGIApp
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
+from fedeeg.errors import InputError
+
+MAX_CONNECTIONS = 2000
+_FIRST_REQUEST_SECONDS = 30
+
+
+class _Connection(H11Protocol):
+    """h11 limits the size of a request's head. This limits how long it may take."""
+
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self.loop.call_later(_FIRST_REQUEST_SECONDS, lambda: self.cycle or transport.abort())
+
+    def shutdown(self) -> None:
+        if self.scheme == "https":
+            self.transport.abort()  # a TLS goodbye would wait for each site to return it
+        else:
+            super().shutdown()
+
+
+def listen(host: str, port: int, *, remedy: str) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        raise InputError(
+            f"Cannot listen on port {port} of {host}: {error.strerror}. {remedy}"
+        ) from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+@contextmanager
+def serving(
+    app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | None = None
+) -> Iterator[None]:
+    config = uvicorn.Config(
+        app,
+        http=_Connection,
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        log_level="critical" if tls else "error",  # strangers must not be able to fill the log
+        proxy_headers=False,
+        server_header=False,
+        limit_concurrency=MAX_CONNECTIONS,
+        timeout_keep_alive=30,  # longer than a node's own, so that none sends into a closing one
+        timeout_graceful_shutdown=1,
+    )
+    config.load()
+    config.ssl = tls
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=lambda: asyncio.run(server.serve([listener])), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        thread.join(5)

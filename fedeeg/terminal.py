@@ -1,0 +1,92 @@
+"""How all the commands behave on a terminal."""
+
+import io
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+import typer
+import typer.core
+from rich.console import Console
+
+from fedeeg.errors import InputError
+from fedeeg.imports import require_own_packages
+
+
+class Device(StrEnum):
+    auto = "auto"
+    cpu = "cpu"
+    cuda = "cuda"
+
+
+class CommandLine(typer.Typer):
+    """Every command reports a user's mistake as a message and status 2, without a traceback."""
+
+    def __init__(self) -> None:
+        typer.core.HAS_RICH = False  # or its plain help shows Rich's escapes, as in \[required]
+        super().__init__(
+            add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+        )
+
+    def command(self, interrupted: str = "Interrupted.") -> Any:  # type: ignore[override]
+        register = super().command()
+        return lambda function: register(plain_errors(interrupted)(function))
+
+
+def option(metavar: str, help: str, **limits: Any) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False, **limits)
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """Users' text stays text on it."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a log in a legacy code page must not end a run
+        sys.stdout.reconfigure(errors="replace")
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+@contextmanager
+def plain_errors(interrupted: str = "Interrupted.") -> Iterator[None]:
+    """A service manager's stop acts as Ctrl-C does, so that commands clean up."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        require_own_packages()
+        yield
+    except InputError as error:
+        typer.echo(f"Error: {error}", err=True)
+        raise typer.Exit(2) from error
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        remedy = "Check the path, its permissions and the free space."
+        typer.echo(f"Error: {place}{error.strerror or error}. {remedy}", err=True)
+        raise typer.Exit(2) from error
+    except KeyboardInterrupt as error:
+        typer.echo(interrupted, err=True)
+        raise typer.Exit(130) from error
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def log_line(text: str) -> None:
+    """A line of a running party's log. A full disk or a closed pipe must not end the study."""
+    with suppress(OSError, UnicodeError):
+        print(f"{datetime.now():%H:%M:%S} {text}", flush=True)
+
+
+def confirm(question: str, *, instead: str) -> None:
+    if not sys.stdin.isatty():
+        raise InputError(f"There is no terminal to ask on, so nothing was changed. Give {instead}.")
+    if not typer.confirm(question):
+        raise InputError("Nothing was changed.")
+
+
+def say(text: str) -> None:
+    plain_console().print(text)
+
+
+def listed(text: str) -> list[str]:
+    """The words of an option such as `--arms A,B`."""
+    return [word.strip() for word in text.split(",") if word.strip()]

@@ -1,0 +1,37 @@
+"""Hashes of what decided a result: the data, the code, the libraries and the starting model."""
+
+import hashlib
+from importlib import metadata
+from pathlib import Path
+
+from fedeeg.digest import digest_of
+from fedeeg.imports import ROOT
+from sim.evaluation.experiment import Experiment
+
+_LIBRARIES = ("torch", "flwr", "numpy", "scipy", "mne")
+# The code between windows and predictions. The code before it shows in the windows themselves.
+_CODE = (
+    "models/**/*.py",
+    "study/*.py",
+    "study/privacy/*.py",
+    "client/learning/**/*.py",
+    "client/federation/app.py",
+    "client/federation/privacy/masking.py",
+    "server/*.py",
+    "sim/grid.py",
+    "sim/evaluation/arms.py",
+    "sim/evaluation/trainers.py",
+)
+
+
+def versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in _LIBRARIES}
+
+
+def code_digest() -> str:
+    return digest_of(path.read_bytes() for pattern in _CODE for path in sorted(ROOT.glob(pattern)))
+
+
+def start_digest(experiment: Experiment) -> str | None:
+    start = experiment.study.model.start_from
+    return hashlib.sha256(Path(start).read_bytes()).hexdigest() if start else None

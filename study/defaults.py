@@ -1,0 +1,201 @@
+"""Filling in what a study leaves unsaid. A resolved study states every value.
+
+Each of these wins over those before it: the schema's defaults, `_LAYERS` in their order, the data
+set's defaults, a recipe, the model that the study starts from, and what the study states.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from fedeeg.errors import InputError, in_file
+from models.file import SavedModel, load_model
+from models.registry import architecture
+from study.file import read_tables
+from study.schema import SIGNAL_DEFAULTS, Study
+from study.validation import Tables, check_keys, validate
+
+RECOMMENDED_MODEL = "tangent"
+
+# Where a model departs from the schema's defaults, which are the 3D CNN paper's schedule.
+_MODEL_DEFAULTS: dict[str, Tables] = {
+    "tangent": {
+        "training": {
+            "optimizer": "sgd",
+            "learning_rate": 0.03,
+            "decay": 0.5,
+            "weight_decay": 1.0,
+            "batch_size": 128,
+            "local_epochs": 3,
+        },
+        "federation": {"rounds": 20},
+    },
+}
+
+
+# Where a private study departs from a plain one. Chosen on eegmat's first twelve subjects.
+_PRIVATE_NETWORK: Tables = {
+    "window": {"clip": 1.0, "sampling_rate": 0.25, "steps": 4, "learning_rate": 0.002},
+    "subject": {
+        "clip": 0.1,
+        "sampling_rate": 1.0,
+        "steps": 1,
+        "learning_rate": 0.002,
+        "windows": 32,
+    },
+}
+_PRIVATE_TANGENT: Tables = {
+    "window": {"clip": 1.0, "sampling_rate": 1.0, "steps": 1, "learning_rate": 0.04},
+    "subject": {"clip": 0.3, "sampling_rate": 1.0, "steps": 1, "learning_rate": 0.05},
+}
+
+
+def merge(*layers: Tables) -> Tables:
+    """Later layers win, key by key within each table."""
+    merged: Tables = {}
+    for layer in layers:
+        for name, value in layer.items():
+            both_tables = isinstance(value, dict) and isinstance(merged.get(name), dict)
+            merged[name] = merged[name] | value if both_tables else value
+    return merged
+
+
+def resolve(
+    tables: Tables, *, data_defaults: Tables | None = None, recipe: Tables | None = None
+) -> Study:
+    """`recipe` holds a model's best known settings on this data."""
+    check_keys(Study, tables)
+    start_from = _at(tables, "model.start_from")
+    start = load_model(start_from) if isinstance(start_from, str) else None
+    inherited = _inherited(start) if start else {}
+    given = merge(data_defaults or {}, _applicable(recipe or {}, tables), inherited, tables)
+    defaults: Tables = {}
+    for layer in _LAYERS:
+        defaults = merge(defaults, layer(merge(defaults, given)))
+    study = validate_study(merge(defaults, given))
+    if start:
+        _require_same_input(study, start)
+    return study
+
+
+def read_study(path: Path, *, at_site: bool = True) -> Study:
+    """A study for real sites: with no data set to take classes and channels from."""
+    tables = read_tables(path)
+    tables.pop("simulation", None)
+    model = tables.get("model")
+    if at_site and isinstance(model, dict) and not Path(str(model.get("start_from"))).exists():
+        model.pop("start_from", None)  # it lies at the coordinator
+    with in_file(path):
+        return resolve(tables)
+
+
+def validate_study(tables: Tables) -> Study:
+    hints = {("epsilon", "missing"): "Its option is --epsilon."}
+    return validate(Study, tables, what="study", hints=hints)
+
+
+def _at(tables: Tables, key: str, default: Any = None) -> Any:
+    table, name = key.split(".")
+    return tables.get(table, {}).get(name, default)
+
+
+def _uses_whole_signal(study: Tables) -> bool:
+    """Whether all of a new person's signal aligns them."""
+    aligned = _at(study, "signal.alignment") != "none"
+    return aligned and _at(study, "adaptation.calibration", "whole") == "whole"
+
+
+# A layer reads the study as it stands so far, not yet validated, and returns more defaults.
+def _recommended(study: Tables) -> Tables:
+    """Self-training comes with it where a new person's signal is used anyway."""
+    if _at(study, "model.name") is not None:
+        return {}
+    labelled = _at(study, "simulation.protocol") in ("adaptive", "intra")
+    self_training = _uses_whole_signal(study) and not labelled
+    return {"model": {"name": RECOMMENDED_MODEL}, "adaptation": {"self_training": self_training}}
+
+
+def _for_model(study: Tables) -> Tables:
+    name = str(study["model"]["name"])
+    plain = {"model": {"preset": architecture(name).presets[0]}, "signal": SIGNAL_DEFAULTS}
+    return plain | _MODEL_DEFAULTS.get(name, {})
+
+
+def _for_privacy(study: Tables) -> Tables:
+    if "privacy" not in study:
+        return {}
+    linear = study["model"]["name"] == "tangent"
+    unit = "window" if _at(study, "privacy.unit") == "window" else "subject"
+    settings = (_PRIVATE_TANGENT if linear else _PRIVATE_NETWORK)[unit]
+    preset = "damped" if unit == "window" else "diagonal"
+    return {
+        "model": {"preset": preset} if linear else {"norm": "group"},
+        "federation": {"weighting": "equal", "rounds": 10 if linear else 20},
+        "privacy": {"unit": unit, "delta": 1e-5, **settings},
+    }
+
+
+def _for_few_channels(study: Tables) -> Tables:
+    """Few unaligned features share one large offset, which SGD and a strong penalty underfit."""
+    channels = _at(study, "signal.channels")
+    few = isinstance(channels, list) and 0 < len(channels) <= 8
+    if not few or study["model"]["name"] != "tangent" or study["signal"]["alignment"] != "none":
+        return {}
+    pairs = len(channels) * (len(channels) + 1) / 2
+    rate, penalty = round(1 / (6 * pairs), 4), round(pairs / 190, 4)  # 19 channels have 190
+    return {"training": {"optimizer": "adam", "learning_rate": rate, "weight_decay": penalty}}
+
+
+def _for_one_person(study: Tables) -> Tables:
+    """The arms would all be the same."""
+    alone = _at(study, "simulation.protocol") == "intra"
+    return {"simulation": {"arms": ["federated"]}} if alone else {}
+
+
+def _for_two_sites(study: Tables) -> Tables:
+    masked = _at(study, "federation.secure_aggregation") and _at(study, "simulation.sites") == 2
+    return {"federation": {"min_group": 2}} if masked else {}
+
+
+_LAYERS = (
+    _recommended,
+    _for_model,
+    _for_privacy,
+    _for_few_channels,
+    _for_one_person,
+    _for_two_sites,
+)
+
+
+def _applicable(recipe: Tables, stated: Tables) -> Tables:
+    """A recipe's settings, less those whose needs the study contradicts."""
+    # Privacy and a saved model bring their own settings, and one person alone needs more epochs.
+    alone = _at(stated, "simulation.protocol") == "intra"
+    if "privacy" in stated or _at(stated, "model.start_from") or alone:
+        return {}
+    calm_end = _at(stated, "federation.rounds") is None  # the recipe's last rounds
+    fedavg = _at(stated, "federation.strategy", "fedavg") == "fedavg"
+    holds = {
+        "adaptation.norm": _uses_whole_signal(stated) and _at(stated, "model.norm") != "group",
+        "federation.average": calm_end and not _at(stated, "federation.validation"),
+        "federation.momentum": calm_end and fedavg,
+    }
+    return {
+        name: {key: value for key, value in table.items() if holds.get(f"{name}.{key}", True)}
+        for name, table in recipe.items()
+    }
+
+
+def _inherited(start: SavedModel) -> Tables:
+    model = {"name": start.spec.name, "preset": start.spec.preset, "norm": start.spec.norm}
+    return {"model": model, "signal": start.preprocessing}
+
+
+def _require_same_input(study: Study, start: SavedModel) -> None:
+    for table, values in _inherited(start).items():
+        for key, theirs in values.items():
+            ours = getattr(getattr(study, table), key)
+            if key not in ("step", "max_interpolated") and ours != theirs:
+                raise InputError(
+                    f"{study.model.start_from} was trained with {table}.{key} = {theirs!r}, and "
+                    f"this study has {ours!r}. Leave the key out, or start from another model."
+                )
