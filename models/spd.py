@@ -1,4 +1,4 @@
-"""Functions of symmetric positive definite matrices, of shape (..., n, n)."""
+"""Functions of symmetric or Hermitian positive definite matrices, of shape (..., n, n)."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from torch import Tensor
 def _on_eigenvalues(matrices: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     """Apply `function` to the eigenvalues of symmetric matrices (..., n_chans, n_chans)."""
     values, vectors = torch.linalg.eigh(matrices)
-    return (vectors * function(values).unsqueeze(-2)) @ vectors.mT
+    return (vectors * function(values).unsqueeze(-2)) @ vectors.mH
 
 
 def logm(matrices: Tensor) -> Tensor:

@@ -41,14 +41,25 @@ def same_shapes(first: Weights, second: Weights) -> bool:
 
 
 def flattened(weights: Weights) -> Tensor:
-    return torch.cat([weights[key].flatten() for key in sorted(weights)])
+    return torch.cat([weights[key].flatten() for key in sorted(weights)] or [torch.empty(0)])
 
 
 def shaped_like(weights: Weights, flat: Tensor) -> Weights:
-    """The inverse of `flattened`: from (n_values,) to float32 tensors shaped like `weights`."""
+    """The inverse of `flattened`: from (n_values,) to tensors like those of `weights`."""
     keys = sorted(weights)
     parts = flat.split([weights[key].numel() for key in keys])
     return {
-        key: part.view(weights[key].shape).to(torch.float32, copy=True)
+        key: part.view(weights[key].shape).to(weights[key].dtype, copy=True)
         for key, part in zip(keys, parts, strict=True)
     }
+
+
+def prefixed(prefix: str, weights: Weights) -> Weights:
+    """So that several sets can share a file or a message. No weight's own name has a slash."""
+    return {f"{prefix}/{key}": value for key, value in weights.items()}
+
+
+def under(prefix: str, weights: Weights) -> Weights:
+    """The inverse of `prefixed`, which leaves out all others."""
+    start = f"{prefix}/"
+    return {key.removeprefix(start): v for key, v in weights.items() if key.startswith(start)}

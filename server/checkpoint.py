@@ -9,7 +9,7 @@ import safetensors.torch
 
 from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
-from models.weights import Weights
+from models.weights import Weights, prefixed, under
 from server.monitor.status import Progress
 from server.rounds import Round
 
@@ -24,8 +24,7 @@ def _digest(tensors: Weights, progress: object) -> str:
 
 
 def save_checkpoint(path: Path, last: Round, progress: Progress) -> None:
-    tensors = {f"weights/{key}": value for key, value in last.weights.items()}
-    tensors |= {f"memory/{key}": value for key, value in last.memory.items()}
+    tensors = prefixed("weights", last.weights) | prefixed("memory", last.memory)
     told = progress.model_dump(mode="json")
     header = {"format": FORMAT, "progress": told, "sha256": _digest(tensors, told)}
     write_atomically(path, safetensors.torch.save(tensors, {"fedeeg": json.dumps(header)}))
@@ -48,9 +47,10 @@ def load_checkpoint(path: Path) -> tuple[Round, Progress]:
     if not whole:
         raise damaged
 
-    def part(prefix: str) -> Weights:
-        return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-
     progress = Progress.model_validate(header["progress"])
-    last = Round(number=len(progress.rounds), weights=part("weights/"), memory=part("memory/"))
+    last = Round(
+        number=len(progress.rounds),
+        weights=under("weights", tensors),
+        memory=under("memory", tensors),
+    )
     return last, progress

@@ -1,16 +1,19 @@
 """The rounds of a federation."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from models.weights import Weights, all_finite
+from models.weights import Weights, all_finite, prefixed, under
 from server.client_manager import ClientManager, RoundError, TooFewError
 from server.secure_aggregation import secure_mean
 from server.strategies import Combine, aggregate
 from study import messages
+from study.diagnosis.fit import STATE, added, advance
+from study.diagnosis.layout import initial_state
 from study.global_model import initial_weights
 from study.model_selection import select_weights
 from study.schema import Study
@@ -24,7 +27,18 @@ class Round:
     weights: Weights
     loss: float | None = None  # the sites' training loss, weighted as their updates are
     site_losses: dict[str, float | None] = field(default_factory=dict)  # of all who took part
-    memory: Weights = field(default_factory=dict)  # the strategy's
+    memory: Weights = field(default_factory=dict)  # the strategy's, and the state
+
+    @property
+    def state(self) -> Weights:
+        return under(STATE, self.memory)
+
+    def order(self, study: Study, fold: str, number: int) -> messages.Order:
+        """Sends this round's result out for that one."""
+        state = self.state or initial_state(study, self.weights)
+        return messages.Order(
+            study=study, fold=fold, round=number, weights=self.weights, state=state
+        )
 
 
 def run_rounds(
@@ -37,7 +51,7 @@ def run_rounds(
     study = sites.study
     last = after or Round(number=0, weights=initial_weights(study, fold))
     while last.number < study.federation.rounds:
-        order = messages.Order(study=study, fold=fold, round=last.number + 1, weights=last.weights)
+        order = last.order(study, fold, last.number + 1)
         try:
             last = _run_round(sites, order, last.memory, combine)
         except TooFewError as error:
@@ -51,29 +65,39 @@ def _run_round(
 ) -> Round:
     losses: dict[str, float | None] = {}
     summaries: list[messages.Update] = []
+    sums: Weights = {}
+
+    def noted(update: messages.Update) -> messages.Update:
+        sums.update(added([sums, update.sums]))
+        summaries.append(replace(update, weights={}, sums={}))
+        return update
 
     def updates() -> Iterator[messages.Update]:
         if order.study.federation.secure_aggregation:
             mean, names = secure_mean(sites, order)
             losses.update(dict.fromkeys(names))
-            summaries.append(mean)
-            yield mean
+            yield noted(mean)
             return
         orders = dict.fromkeys(sites.present(order.round), messages.pack_order(order))
         read = partial(messages.unpack_update, order=order)
         for name, update in sites.answers(messages.TRAIN, orders, read):
             losses[name] = update.loss
-            summaries.append(replace(update, weights={}))
-            yield update
+            yield noted(update)
         sites.require(len(losses))
 
-    weights, remembered = combine(order, updates(), memory)
+    if order.study.from_sums:
+        deque(updates(), maxlen=0)
+        weights, remembered = order.weights, Weights()
+    else:
+        weights, remembered = combine(order, updates(), memory)
     scores = [update.validation for update in summaries if update.validation is not None]
     score = float(np.mean(scores)) if scores else None
     weights, memory = select_weights(
         order.study.federation, order.round, order.weights, score, weights, memory
     )
-    memory |= remembered
+    _require_every_class(order, sums)
+    weights, state = advance(order.study, order.round, order.state, weights, sums)
+    memory |= remembered | prefixed(STATE, state)
     if not (all_finite(weights) and all_finite(memory)):
         key = "momentum" if order.study.federation.momentum else "server_learning_rate"
         raise RoundError(f"Round {order.round} diverged. Lower federation.{key}.")
@@ -82,7 +106,17 @@ def _run_round(
     return Round(
         number=order.round,
         weights=weights,
-        loss=None if order.study.privacy else loss,
+        loss=None if order.study.privacy or order.study.from_sums else loss,
         site_losses=losses,
         memory=memory,
     )
+
+
+def _require_every_class(order: messages.Order, sums: Weights) -> None:
+    for name, count in zip(order.study.classes, sums.get("people", ()), strict=False):
+        if count < 1.5:
+            raise TooFewError(
+                f"the sites in it have {'one person' if count > 0.5 else 'nobody'} of the class "
+                f"{name!r}, and a class needs two people or more",
+                lasting=True,
+            )

@@ -28,7 +28,7 @@ def secure_mean(sites: ClientManager, order: Order) -> tuple[Update, list[str]]:
         sites,
         protocol.session_of(order),
         messages.pack_order(order),
-        size=masking.vector_size(order.weights),
+        size=masking.vector_size(order),
         decode=partial(masking.decode, order=order),
     )
 

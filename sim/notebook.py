@@ -11,11 +11,12 @@ import pandas as pd
 from flwr.serverapp.strategy import Strategy
 from torch import nn
 
+from client.dataset.diagnoses import controls_first
 from client.eeg.windows import Windows, by_subject
 from fedeeg.errors import InputError
 from models.registry import MODELS, Architecture
 from models.spec import ModelSpec
-from sim.datasets.base import Cohort, Dataset
+from sim.datasets.base import Cohort, Dataset, inferred_level
 from sim.evaluation.protocols import make_folds
 from sim.evaluation.provenance import require_unseen
 from sim.evaluation.results import build_results
@@ -23,7 +24,7 @@ from sim.execution.workers import run_task
 from sim.run import prepare
 from sim.studies import load_study
 from study.defaults import merge, resolve
-from study.schema import Arm
+from study.schema import Arm, Study
 
 _OWN = "own"
 
@@ -142,19 +143,10 @@ def evaluate(
     """
     named = {} if model is None else {"model": {"name": model if isinstance(model, str) else _OWN}}
     with _registered(model if callable(model) else None):
-        if isinstance(data, str):
-            study = load_study(None, merge(tables, named, {"simulation": {"dataset": data}}))
-            dataset = None
-        else:
-            defaults = _defaults(data)
-            study = resolve(
-                merge(tables, named, {"simulation": {"dataset": _OWN}}), data_defaults=defaults
-            )
-            cohort = Cohort(
-                _windows(data, study.classes, study.signal.model_dump(), defaults["signal"])
-            )
-            dataset = Dataset(
-                load=lambda *_: cohort, defaults=dict, credit="Your own data.", public=False
+        study, dataset = _study_of(data, merge(tables, named))
+        if strategy and study.from_sums:  # a strategy combines weights, so sites must train some
+            study, dataset = _study_of(
+                data, merge(tables, named, {"training": {"optimizer": "adam"}})
             )
         experiment, dataset, sites = prepare(study, device=device, dataset=dataset)
         experiment = replace(experiment, strategy=strategy)
@@ -175,7 +167,18 @@ def evaluate(
     return frame
 
 
-def _defaults(data: Data) -> dict[str, Any]:
+def _study_of(data: Data | str, tables: dict[str, Any]) -> tuple[Study, Dataset | None]:
+    if isinstance(data, str):
+        return load_study(None, merge(tables, {"simulation": {"dataset": data}})), None
+    defaults = _defaults(data, tables)
+    study = resolve(merge(tables, {"simulation": {"dataset": _OWN}}), data_defaults=defaults)
+    cohort = Cohort(_windows(data, study.classes, study.signal.model_dump(), defaults["signal"]))
+    return study, Dataset(
+        load=lambda *_: cohort, defaults=dict, credit="Your own data.", public=False
+    )
+
+
+def _defaults(data: Data, stated: dict[str, Any]) -> dict[str, Any]:
     shape = np.shape(data.signals)
     lengths = {
         len(data.labels),
@@ -198,7 +201,14 @@ def _defaults(data: Data) -> dict[str, Any]:
     }
     classes = sorted({str(label) for label in data.labels})
     signal |= {"band": "none", "reference": "none"}
-    return {"classes": classes, "signal": signal, "simulation": {"arms": list(get_args(Arm))}}
+    labels, people = np.array(data.labels, str), by_subject(np.array(data.subjects, str))
+    level = inferred_level(stated, [set(labels[rows]) for rows in people.values()])
+    return {
+        "classes": controls_first(classes) if level == "subject" else classes,
+        "level": level,
+        "signal": signal,
+        "simulation": {"arms": list(get_args(Arm))},
+    }
 
 
 def _windows(

@@ -15,18 +15,18 @@ from client.learning.examples import Examples
 from fedeeg.aliases import Json
 from fedeeg.errors import InputError
 from models.registry import build_model
-from sim.datasets.base import Dataset, Sites, home_sites
-from sim.datasets.emulation import rerecorded
+from sim.datasets.base import Cohort, Dataset, Sites, home_sites
+from sim.datasets.emulation import rerecorded, with_gains
 from sim.datasets.registry import dataset_named
 from sim.evaluation.experiment import Experiment
 from sim.evaluation.protocols import Fold, make_folds
 from sim.evaluation.provenance import require_unseen, trained_model
 from sim.evaluation.results import build_results
-from sim.evaluation.sites import assign_sites
+from sim.evaluation.sites import assign_sites, require_diagnoses
 from sim.execution.folds import run_folds
 from sim.report.folder import check_folder, write_folder
 from study.privacy.masking import MAX_GROUP
-from study.schema import Study
+from study.schema import Simulation, Study
 
 _MAX_REAL_SITES = 32
 
@@ -129,20 +129,20 @@ def prepare(
     build_model(study.spec)  # so that a model that cannot take this data says so before any wait
     with reproducible():
         cohort = dataset.load(study, simulation)
-        if cohort.sites and simulation.site_sizes and not dataset.synthetic:
-            raise InputError("These sites are real, so leave out simulation.site_sizes.")
-        wanted = simulation.sites if simulation.site_sizes else cohort.sites or simulation.sites
-        sites = assign_sites(
-            cohort.windows, wanted, seed=study.seed, unit=dataset.unit, sizes=simulation.site_sizes
-        )
+        if study.level == "subject":
+            require_diagnoses(study, cohort.windows)
+        sites = _sites(study, simulation, dataset, cohort)
         if simulation.devices:
             cohort = rerecorded(study, simulation, dataset, sites)
+        if simulation.site_gains or simulation.channel_gain_sd:
+            cohort = with_gains(study, simulation, cohort, sites)
         windows = cohort.windows
         inputs = cohort_inputs(study, windows)
         private = _private_examples(study, windows, inputs) if study.privacy else None
-    dataset = replace(dataset, notes=dataset.notes + cohort.notes)
-    if console and cohort.warnings:
-        console.print("\n".join(cohort.warnings))
+    dealt = ("The sites' shares of patients are emulated.",) * bool(simulation.patient_shares)
+    dataset = replace(dataset, notes=dataset.notes + cohort.notes + dealt)
+    if console and (warnings := [*study.warnings, *cohort.warnings]):
+        console.print("\n".join(warnings))
     experiment = Experiment(
         study=study,
         simulation=simulation,
@@ -150,9 +150,24 @@ def prepare(
         inputs=inputs,
         private=private,
         homes=home_sites(sites),
+        patients=cohort.patients,
         device=device,
     )
     return experiment, dataset, sites
+
+
+def _sites(study: Study, simulation: Simulation, dataset: Dataset, cohort: Cohort) -> Sites:
+    dealing = [key for key in ("site_sizes", "patient_shares") if getattr(simulation, key)]
+    if cohort.sites and dealing and not dataset.synthetic:
+        raise InputError(f"These sites are real, so leave out simulation.{dealing[0]}.")
+    return assign_sites(
+        cohort.windows,
+        simulation.sites if dealing else cohort.sites or simulation.sites,
+        seed=study.seed,
+        unit=dataset.unit,
+        sizes=simulation.site_sizes,
+        patient_shares=simulation.patient_shares,
+    )
 
 
 def _private_examples(

@@ -11,7 +11,7 @@ from sim.datasets.registry import DATASETS, dataset_named
 from sim.recipes import read_recipe
 from study.defaults import merge, resolve, validate_study
 from study.file import absolute, read_tables
-from study.schema import Study
+from study.schema import FORMAT, Study
 from study.validation import Tables, check_keys
 
 DEMONSTRATION: Tables = {
@@ -24,6 +24,12 @@ DEMONSTRATION: Tables = {
         "folds": 2,
         "synthetic_subjects": 32,
     },
+}
+
+# What a study that the first release wrote leaves unsaid.
+_ADDED_KEYS: Tables = {
+    "level": "window",
+    "federation": {"cross_validation": 0, "harmonise": "never"},
 }
 
 # A flag that changes the key on the left makes the file's keys on the right meaningless.
@@ -78,7 +84,7 @@ def load_study(
         If a key is unknown or wrong, or if no data set is named.
     """
     file, flags = Path(path) if path else None, flags or {}
-    tables = read_tables(file) if file else {}
+    tables = {"format": FORMAT} | read_tables(file) if file else {}
     with in_file(file):
         check_keys(Study, tables)
         merged = merge(_without_outdated(tables, flags), flags)
@@ -108,6 +114,12 @@ def _without_outdated(tables: Tables, flags: Tables) -> Tables:
         if changed or after != before or masking
         else copy.deepcopy(tables)
     )
+    if ("simulation", "dataset") in changed and tables.keys() >= {
+        "signal",
+        "training",
+        "adaptation",
+    }:
+        kept.pop("level", None)  # a run wrote it, for its own data
     for table, key in outdated:
         kept.get(table, {}).pop(key, None)
     return kept
@@ -115,24 +127,21 @@ def _without_outdated(tables: Tables, flags: Tables) -> Tables:
 
 def _without_defaults(tables: Tables) -> Tables:
     """A study that a run wrote spells out the defaults of its own model and data set."""
-    kept = copy.deepcopy(tables)
+    kept, whole = copy.deepcopy(tables), merge(_ADDED_KEYS, tables)
     with suppress(InputError):
-        if (
-            validate_study(tables).model_dump(exclude_none=True) == tables
-            and "simulation" in tables
-        ):
-            chosen = merge(*({table: {key: tables[table][key]}} for table, key in _DEPENDENTS))
-            if privacy := tables.get("privacy"):
+        if validate_study(whole).model_dump(exclude_none=True) == whole and "simulation" in whole:
+            chosen = merge(*({table: {key: whole[table][key]}} for table, key in _DEPENDENTS))
+            chosen["level"] = whole["level"]
+            if privacy := whole.get("privacy"):
                 chosen["privacy"] = {key: privacy[key] for key in ("unit", "epsilon")}
-            data = {key: value for key, value in tables["simulation"].items() if key == "data"}
-            for name, default in (
-                _resolve(merge(chosen, {"simulation": data})).model_dump(exclude_none=True).items()
-            ):
+            data = {key: value for key, value in whole["simulation"].items() if key == "data"}
+            chosen = merge(chosen, {"simulation": data})
+            for name, default in _resolve(chosen).model_dump(exclude_none=True).items():
                 if isinstance(default, dict):
-                    kept[name] = {k: v for k, v in tables[name].items() if v != default.get(k)}
-                elif tables[name] == default:
-                    del kept[name]
-            return merge(kept, chosen, {"simulation": data})
+                    kept[name] = {k: v for k, v in whole[name].items() if v != default.get(k)}
+                elif whole[name] == default:
+                    kept.pop(name, None)
+            return merge(kept, chosen)
     return kept
 
 

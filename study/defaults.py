@@ -4,6 +4,7 @@ Each of these wins over those before it: the schema's defaults, `_LAYERS` in the
 set's defaults, a recipe, the model that the study starts from, and what the study states.
 """
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ from fedeeg.errors import InputError, in_file
 from models.file import SavedModel, load_model
 from models.registry import architecture
 from study.file import read_tables
-from study.schema import SIGNAL_DEFAULTS, Study
+from study.schema import FROM_SUMS, SIGNAL_DEFAULTS, Federation, Study
 from study.validation import Tables, check_keys, validate
 
 RECOMMENDED_MODEL = "tangent"
+RIDGE_PENALTY = 0.01  # as a share of the trace of the features' covariance
 
 # Where a model departs from the schema's defaults, which are the 3D CNN paper's schedule.
 _MODEL_DEFAULTS: dict[str, Tables] = {
@@ -46,6 +48,28 @@ _PRIVATE_NETWORK: Tables = {
 _PRIVATE_TANGENT: Tables = {
     "window": {"clip": 1.0, "sampling_rate": 1.0, "steps": 1, "learning_rate": 0.04},
     "subject": {"clip": 0.3, "sampling_rate": 1.0, "steps": 1, "learning_rate": 0.05},
+}
+
+
+# Chosen on two thirds each of moscow, adhd and guinea-bissau, as docs/results.md tells.
+_SOLVER_DEFAULTS: dict[str, Tables] = {
+    "ridge": {
+        "model": {"preset": "cross-spectral"},
+        "training": {"weight_decay": RIDGE_PENALTY},
+        "federation": {"rounds": 12, "cross_validation": 5, "harmonise": "auto"},
+    },
+    "means": {
+        "model": {"preset": "relative"},
+        "federation": {"rounds": 3, "weighting": "equal"},
+        "privacy": {
+            "unit": "subject",
+            "delta": 1e-5,
+            "clip": 0.3,
+            "sampling_rate": 1.0,
+            "steps": 1,
+            "learning_rate": 1.0,
+        },
+    },
 }
 
 
@@ -104,24 +128,69 @@ def _uses_whole_signal(study: Tables) -> bool:
     return aligned and _at(study, "adaptation.calibration", "whole") == "whole"
 
 
+def _is_about_people(study: Tables) -> bool:
+    return study.get("level") == "subject"
+
+
+def _is_from_sums(study: Tables) -> bool:
+    return _at(study, "training.optimizer") in FROM_SUMS
+
+
+def _is_plain_mean(study: Tables) -> bool:
+    keys = ("strategy", "momentum", "average", "validation", "personal")
+    plain = Federation().model_dump(include=set(keys))
+    return all(_at(study, f"federation.{key}", value) == value for key, value in plain.items())
+
+
 # A layer reads the study as it stands so far, not yet validated, and returns more defaults.
 def _recommended(study: Tables) -> Tables:
     """Self-training comes with it where a new person's signal is used anyway."""
     if _at(study, "model.name") is not None:
         return {}
     labelled = _at(study, "simulation.protocol") in ("adaptive", "intra")
-    self_training = _uses_whole_signal(study) and not labelled
+    self_training = _uses_whole_signal(study) and not (labelled or _is_about_people(study))
     return {"model": {"name": RECOMMENDED_MODEL}, "adaptation": {"self_training": self_training}}
+
+
+def _solver(study: Tables) -> Tables:
+    """A linear model of people is solved from sums, unless the study asks for gradient descent."""
+    private = study.get("privacy")
+    asks_for_steps = (
+        set(study.get("training", {})) - ({"weight_decay"} if private is None else set())
+        or set(private or {}) - {"epsilon", "delta", "unit"}
+        or _at(study, "privacy.unit", "subject") != "subject"
+        or (private is not None and _at(study, "model.preset", "relative") != "relative")
+        or _at(study, "model.start_from")
+        or not _is_plain_mean(study)
+    )
+    if asks_for_steps or not _is_about_people(study) or study["model"]["name"] != "tangent":
+        return {}
+    return {"training": {"optimizer": "ridge" if private is None else "means"}}
 
 
 def _for_model(study: Tables) -> Tables:
     name = str(study["model"]["name"])
     plain = {"model": {"preset": architecture(name).presets[0]}, "signal": SIGNAL_DEFAULTS}
-    return plain | _MODEL_DEFAULTS.get(name, {})
+    return plain | ({} if _is_from_sums(study) else _MODEL_DEFAULTS.get(name, {}))
+
+
+def _for_people(study: Tables) -> Tables:
+    """Aligning a person by their own signal would erase what sets them apart."""
+    if not _is_about_people(study):
+        return {}
+    unaligned = {"signal": {"alignment": "none"}}
+    if _is_from_sums(study):
+        own = _SOLVER_DEFAULTS[study["training"]["optimizer"]]
+        unvalidated = _at(study, "federation.cross_validation") == 0
+        return merge(unaligned, own, {"federation": {"harmonise": "never"}} if unvalidated else {})
+    # Two folds calibrate the probabilities, at about the cost of the model itself.
+    folds = 2 if _is_plain_mean(study) and "privacy" not in study else 0
+    apart = {"signal": {"step": study["signal"]["window"]}}  # overlap would add time, and no person
+    return merge(unaligned, apart, {"federation": {"rounds": 10, "cross_validation": folds}})
 
 
 def _for_privacy(study: Tables) -> Tables:
-    if "privacy" not in study:
+    if "privacy" not in study or _is_from_sums(study):
         return {}
     linear = study["model"]["name"] == "tangent"
     unit = "window" if _at(study, "privacy.unit") == "window" else "subject"
@@ -137,7 +206,8 @@ def _for_privacy(study: Tables) -> Tables:
 def _for_few_channels(study: Tables) -> Tables:
     """Few unaligned features share one large offset, which SGD and a strong penalty underfit."""
     channels = _at(study, "signal.channels")
-    few = isinstance(channels, list) and 0 < len(channels) <= 8
+    most = math.inf if _is_about_people(study) else 8
+    few = isinstance(channels, list) and 0 < len(channels) <= most and not _is_from_sums(study)
     if not few or study["model"]["name"] != "tangent" or study["signal"]["alignment"] != "none":
         return {}
     pairs = len(channels) * (len(channels) + 1) / 2
@@ -158,7 +228,9 @@ def _for_two_sites(study: Tables) -> Tables:
 
 _LAYERS = (
     _recommended,
+    _solver,
     _for_model,
+    _for_people,
     _for_privacy,
     _for_few_channels,
     _for_one_person,

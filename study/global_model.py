@@ -1,8 +1,10 @@
 """The weights that training starts from, and the model that it ends with."""
 
+from fedeeg.aliases import Json
 from models.file import SavedModel, load_model
 from models.registry import build_model
 from models.weights import Weights, get_weights
+from study.diagnosis.training_people import TrainingPeople
 from study.privacy.accounting import spent
 from study.schema import Study
 from study.seeds import derive_seed, seeded
@@ -21,7 +23,7 @@ def initial_weights(study: Study, fold: str) -> Weights:
     return fresh | start.weights | {key: start.weights[key][order] for key in head}
 
 
-def shared_model(study: Study, weights: Weights) -> SavedModel:
+def shared_model(study: Study, weights: Weights, state: Weights | None = None) -> SavedModel:
     """As real sites and their coordinator save it, byte for byte. It names no person or file."""
     origin: dict[str, object] = {
         "study": study.hash,
@@ -29,5 +31,11 @@ def shared_model(study: Study, weights: Weights) -> SavedModel:
         "privacy": spent(study, study.federation.rounds),
     }
     origin["adaptation"] = study.adaptation.model_dump()
+    origin |= people_origin(study, state or {})
     preprocessing = study.signal.model_dump()
     return SavedModel(spec=study.spec, weights=weights, preprocessing=preprocessing, origin=origin)
+
+
+def people_origin(study: Study, state: Weights) -> Json:
+    """Its presence in a model's origin says that the model answers for whole people."""
+    return {"people": TrainingPeople.of(state).model_dump()} if study.level == "subject" else {}

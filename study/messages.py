@@ -5,6 +5,9 @@ train     study, fold, round, weights   ->  weights, number of windows, mean tra
 evaluate  the same, with the last model ->  scores on held-out subjects, or nothing
 query.sums  a query in the study's place ->  sums over its people, as query/sums.py lays out
 
+At the level subject an order also holds a state and an update sums, as diagnosis/layout.py has
+them. A model that is solved from those sums sends no weights.
+
 Under differential privacy an update is only its weights. Under secure aggregation, the exchanges
 in privacy/protocol.py replace `train` and `query.sums`. With either, there are no scores.
 
@@ -13,7 +16,7 @@ In place of any reply a site may send a `Refusal`, which is a number.
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import lru_cache
 from typing import Annotated, Any
@@ -25,7 +28,8 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from pydantic import Field
 
 from fedeeg.errors import InputError
-from models.weights import Weights, all_finite, same_shapes
+from models.weights import Weights, all_finite, flattened, same_shapes
+from study.diagnosis.layout import empty_sums, initial_state
 from study.query_schema import Proposal, Query
 from study.schema import Study, Table
 
@@ -33,6 +37,7 @@ QUERY, TRAIN, EVALUATE = "query", "train", "evaluate"
 SUMS = "query.sums"
 DEPLOYED_FOLD = "holdout"  # so that a deployed study draws the seeds of its simulated holdout
 _MAX_WINDOWS = 10**9
+_LARGEST = 1e12  # of a state or sum
 
 
 class Refusal(IntEnum):
@@ -92,12 +97,20 @@ class Order:
     fold: str
     round: int
     weights: Weights
+    state: Weights = field(default_factory=dict)
+
+    @property
+    def empty_update(self) -> "Update":
+        """An update in the shape that this order asks for."""
+        weights = {} if self.study.from_sums else self.weights
+        return Update(weights=weights, sums=empty_sums(self.study, self.weights))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Update:
     weights: Weights
-    n_windows: int | None = None
+    sums: Weights = field(default_factory=dict)  # added up, where weights are averaged
+    n_windows: int | None = None  # or people, where each counts once
     loss: float | None = None
     validation: float | None = None  # of the weights that it was sent, if the study asks
 
@@ -178,6 +191,8 @@ def pack_order(order: Order) -> RecordDict:
     content = pack_study(order.study)
     content["order"] = ConfigRecord({"fold": order.fold, "round": order.round})
     content["weights"] = pack_weights(order.weights)
+    if order.state:
+        content["state"] = pack_weights(order.state)
     return content
 
 
@@ -186,11 +201,29 @@ def unpack_order(content: RecordDict) -> Order:
     if not (isinstance(number, int) and 1 <= number <= study.federation.rounds):
         raise RefusedError(Refusal.MESSAGE, "The order is for a round that the study lacks.")
     weights = unpack_weights(content.array_records["weights"])
-    return Order(study=study, fold=str(content["order"]["fold"]), round=number, weights=weights)
+    state, fold = _optional(content, "state"), str(content["order"]["fold"])
+    if not _is_sound(state, initial_state(study, weights)):
+        raise RefusedError(Refusal.MESSAGE, "The order's state does not fit the study.")
+    return Order(study=study, fold=fold, round=number, weights=weights, state=state)
+
+
+def _optional(content: RecordDict, name: str) -> Weights:
+    return unpack_weights(content.array_records[name]) if name in content else {}
+
+
+def _is_sound(values: Weights, expected: Weights) -> bool:
+    doubles = all(value.dtype == torch.float64 for value in values.values())
+    return (
+        doubles
+        and same_shapes(values, expected)
+        and bool((flattened(values).abs() < _LARGEST).all())
+    )
 
 
 def pack_update(update: Update) -> RecordDict:
     content = RecordDict({"weights": pack_weights(update.weights)})
+    if update.sums:
+        content["sums"] = pack_weights(update.sums)
     if update.n_windows is not None and update.loss is not None:
         content["metrics"] = MetricRecord({"windows": update.n_windows, "loss": update.loss})
     if update.validation is not None:
@@ -201,14 +234,19 @@ def pack_update(update: Update) -> RecordDict:
 def unpack_update(content: RecordDict, order: Order) -> Update:
     """Raises unless it can be averaged."""
     weights = unpack_weights(content.array_records["weights"])
-    if not fits(weights, order.weights):
+    sums, expected = _optional(content, "sums"), order.empty_update
+    if not fits(weights, expected.weights):
         raise BadUpdateError("sent weights that do not fit the study's model")
+    if not _is_sound(sums, expected.sums):
+        raise BadUpdateError("sent sums that do not fit the study, or are not finite")
+    if "people" in sums and not (sums["people"].min() >= 0 and sums["people"].sum() >= 1):
+        raise BadUpdateError("sent an impossible number of people")
     if not all_finite(weights):
         raise BadUpdateError("sent a weight that is not finite")
     if any((w < 0).any() for key, w in weights.items() if key.endswith("running_var")):
         raise BadUpdateError("sent a negative variance")
-    if order.study.privacy:
-        return Update(weights=weights)
+    if order.study.privacy or order.study.from_sums:
+        return Update(weights=weights, sums=sums)
     metrics: Any = content.metric_records["metrics"]
     if not math.isfinite(metrics["loss"]):
         raise BadUpdateError("sent a loss that is not finite")
@@ -218,7 +256,11 @@ def unpack_update(content: RecordDict, order: Order) -> Update:
         raise BadUpdateError("sent an impossible accuracy")
     score = score if "validation" in metrics and order.study.federation.validation else None
     return Update(
-        weights=weights, n_windows=metrics["windows"], loss=metrics["loss"], validation=score
+        weights=weights,
+        sums=sums,
+        n_windows=metrics["windows"],
+        loss=metrics["loss"],
+        validation=score,
     )
 
 

@@ -23,6 +23,9 @@ SIGNAL_DEFAULTS = {
     "step": 1.0,
     "alignment": "euclidean",
 }
+FROM_SUMS = ("ridge", "means")  # the optimizers that need no gradients
+_SETTLED = 10  # rounds
+MAX_DIAGNOSES = 12  # the sums grow with the square of the classes
 _STRATEGY_KEYS = {
     "proximal_mu": "fedprox",
     "server_learning_rate": "fedadam",
@@ -35,6 +38,7 @@ Names = Annotated[list[Name], Field(min_length=1)]
 Count = Annotated[int, Field(ge=1, le=100_000)]
 Positive = Annotated[float, Field(gt=0, le=10_000)]
 Unit = Literal["window", "subject"]
+Level = Literal["window", "subject"]
 Arm = Literal["federated", "pooled", "local"]
 Protocol = Literal["loso", "adaptive", "intra", "kfold", "holdout", "leave-site-out"]
 Device = Literal["original", "epoc", "insight"]
@@ -94,7 +98,7 @@ class Model(Table):
 
 
 class Training(Table):
-    optimizer: Literal["adam", "sgd"] = "adam"
+    optimizer: Literal["adam", "sgd", "ridge", "means"] = "adam"
     learning_rate: Positive = 1e-3
     decay: Annotated[float, Field(gt=0, le=1)] = 0.4
     decay_every: Count = 10
@@ -125,6 +129,14 @@ class Federation(Table):
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0
     personal: Literal["none", "norm", "head", "ditto"] = "none"
     personal_pull: Positive = 0.1
+    cross_validation: Literal[0, 2, 3, 4, 5, 6, 7, 8, 9, 10] = 0  # folds
+    harmonise: Literal["never", "auto", "always"] = "never"
+
+    @property
+    def is_plain_mean(self) -> bool:
+        """Whether a round's model is the mean of the sites', and nothing more."""
+        extras = self.momentum or self.validation or self.average > 1 or self.personal != "none"
+        return self.strategy == "fedavg" and not extras
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -199,6 +211,11 @@ class Simulation(Table):
         Annotated[list[Annotated[float, Field(gt=0, le=1)]], Field(min_length=1)] | None
     ) = None
     devices: Annotated[list[Device], Field(min_length=1)] | None = None
+    site_gains: Annotated[list[Positive], Field(min_length=1)] | None = None
+    channel_gain_sd: Annotated[float, Field(ge=0, le=2)] | None = None  # of its logarithm
+    patient_shares: (
+        Annotated[list[Annotated[float, Field(ge=0, le=1)]], Field(min_length=1)] | None
+    ) = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -216,11 +233,12 @@ class Simulation(Table):
         if self.protocol == "leave-site-out" and (self.folds or self.test_subjects):
             raise ValueError("leave-site-out has one fold per site: leave out folds and subjects")
         count = self.sites if isinstance(self.sites, int) else len(self.sites)
-        for key in ("site_sizes", "first_class_kept", "devices"):
+        for key in ("site_sizes", "first_class_kept", "devices", "site_gains", "patient_shares"):
             if len(getattr(self, key) or [0] * count) != count:
                 raise ValueError(f"simulation.{key} needs one entry for each of the {count} sites")
-        if self.site_sizes and isinstance(self.sites, dict):
-            raise ValueError("simulation.sites lists everyone already: leave out site_sizes")
+        for key in ("site_sizes", "patient_shares") if isinstance(self.sites, dict) else ():
+            if getattr(self, key):
+                raise ValueError(f"simulation.sites lists everyone already: leave out {key}")
         if self.synthetic_subjects and self.dataset != "synthetic":
             raise ValueError("synthetic_subjects applies to the synthetic data set only")
         return self
@@ -230,6 +248,7 @@ class Study(Table):
     format: Literal[1] = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     classes: Annotated[list[Name], Field(min_length=2, max_length=255)]
+    level: Level = "window"  # what a label belongs to
     signal: Signal
     model: Model
     training: Training = Training()
@@ -249,6 +268,11 @@ class Study(Table):
             n_times=self.signal.n_times,
             classes=tuple(self.classes),
         )
+
+    @property
+    def from_sums(self) -> bool:
+        """Whether the coordinator solves the model from sums, in place of averaging weights."""
+        return self.training.optimizer in FROM_SUMS
 
     def shared_json(self) -> str:
         """The study as sites receive it: without the coordinator's paths."""
@@ -271,6 +295,9 @@ class Study(Table):
         ):
             raise ValueError("tangent reads 1 to 40 Hz, and signal.band leaves none of that")
         self._require_fitting_methods()
+        self._require_fitting_level()
+        if self.from_sums:
+            self._require_solvable()
         if self.privacy:
             self._require_private_settings()
         protected = self.privacy or self.federation.secure_aggregation
@@ -284,6 +311,21 @@ class Study(Table):
         adaptation = self.adaptation
         used = self.signal.alignment != "none" or adaptation.norm or adaptation.self_training
         return "unlabelled" if used else "none"
+
+    @property
+    def warnings(self) -> list[str]:
+        """About settings that are allowed, and would spoil a study of people."""
+        unsettled = self.training.optimizer == "ridge" and self.federation.rounds < _SETTLED
+        erasing = {
+            f'signal.alignment = "{self.signal.alignment}"': self.signal.alignment != "none",
+            "adaptation.norm": self.adaptation.norm,
+        }
+        return [
+            f"WARNING: {setting} makes every person alike, which erases the differences between "
+            "people that a diagnosis rests on. Expect a result near chance, or leave it out."
+            for setting, used in erasing.items()
+            if used and self.level == "subject"
+        ] + [f"WARNING: ridge regression needs {_SETTLED} rounds or more to settle."] * unsettled
 
     def _require_fitting_methods(self) -> None:
         training, adaptation, linear = self.training, self.adaptation, self.model.name == "tangent"
@@ -309,6 +351,62 @@ class Study(Table):
         if protocol in ("adaptive", "intra") and adaptation.calibration != "whole":
             raise ValueError(
                 f"{protocol} has its own calibration: leave out adaptation.calibration"
+            )
+
+    def _require_fitting_level(self) -> None:
+        federation, simulation = self.federation, self.simulation
+        needs_people = {
+            f'training.optimizer = "{self.training.optimizer}"': self.from_sums,
+            "federation.cross_validation": federation.cross_validation,
+            "simulation.patient_shares": simulation and simulation.patient_shares,
+        }
+        for setting, used in needs_people.items():
+            if used and self.level != "subject":
+                raise ValueError(f'{setting} needs level = "subject"')
+        if federation.cross_validation and (self.privacy or not federation.is_plain_mean):
+            raise ValueError(
+                "federation.cross_validation needs plain fedavg, without privacy, momentum, "
+                "average, validation or personal"
+            )
+        if federation.harmonise != "never" and not (
+            self.training.optimizer == "ridge" and federation.cross_validation
+        ):
+            raise ValueError(
+                'federation.harmonise needs training.optimizer = "ridge" and '
+                "federation.cross_validation"
+            )
+        if self.level == "subject" and len(self.classes) > MAX_DIAGNOSES:
+            raise ValueError(
+                f"the level subject takes {MAX_DIAGNOSES} classes at most, and there are "
+                f"{len(self.classes)}. Name the ones to tell apart under classes"
+            )
+        if self.level == "subject" and simulation and simulation.protocol in ("adaptive", "intra"):
+            raise ValueError(
+                f"{simulation.protocol} trains on part of the tested person, which would give "
+                "their diagnosis away. Use kfold, loso, holdout or leave-site-out"
+            )
+
+    def _require_solvable(self) -> None:
+        optimizer, privacy = self.training.optimizer, self.privacy
+        name = f'training.optimizer = "{optimizer}"'
+        if self.model.name != "tangent" or self.model.start_from:
+            raise ValueError(f"{name} is for the model tangent, without model.start_from")
+        read = ("optimizer", "weight_decay") if optimizer == "ridge" else ("optimizer",)
+        if unused := [k for k in self.training.model_dump(exclude_defaults=True) if k not in read]:
+            raise ValueError(f"training.{unused[0]} has no effect with {name}")
+        if not self.federation.is_plain_mean:
+            raise ValueError(f"{name} takes no strategy, momentum, average, validation or personal")
+        if optimizer == "ridge" and (privacy or not self.training.weight_decay):
+            raise ValueError(f"{name} needs a weight_decay above 0, and has no privacy")
+        whole = privacy and (privacy.unit, privacy.sampling_rate, privacy.steps) == (
+            "subject",
+            1,
+            1,
+        )
+        if optimizer == "means" and not (whole and self.model.preset == "relative"):
+            raise ValueError(
+                f'{name} needs model.preset = "relative", and privacy per subject with a '
+                "sampling_rate of 1 and one step"
             )
 
     def _require_private_settings(self) -> None:

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from client.dataset.site_file import read_site_file
 from client.federation.membership.policy import DRAFT, Policy
 from sim.studies import load_study
+from study.defaults import resolve
 from study.schema import Privacy
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -37,7 +38,8 @@ def test_the_recipes_load(path):
 
 @pytest.mark.parametrize("path", sorted(DOCS.glob("../benchmarks/studies/*")), ids=lambda p: p.name)
 def test_the_studies_behind_the_results_load(path):
-    assert load_study(path, {"simulation": {"dataset": "eegmat"}}).signal.channels
+    dataset = "adhd" if "level" in path.read_text() else "eegmat"
+    assert load_study(path, {"simulation": {"dataset": dataset}}).signal.channels
 
 
 def test_the_example_study_loads_and_every_key_is_documented(tmp_path):
@@ -65,3 +67,7 @@ def test_the_paths_in_the_map_exist():
     page = (DOCS / "development.md").read_text("utf-8")
     paths = re.findall(r"`((?:fedeeg|models|study|client|server|sim|tests)/[\w/.]+)`", page)
     assert len(paths) > 20 and [p for p in paths if not (DOCS.parent / p).exists()] == []
+
+
+def test_the_example_patient_study_loads():
+    assert resolve(tomllib.loads(example("patients.md", "toml"))).from_sums

@@ -36,7 +36,7 @@ Holding = Annotated[
 def predict(
     model: ModelPath,
     recordings: Recordings,
-    out: Annotated[Path, option("FILE.csv", "One row for each window.")],
+    out: Annotated[Path, option("FILE.csv", "One row for each window, or for each person.")],
     annotations: Annotated[Path | None, option("PATH", "For MNE: a .fif or .txt file.")] = None,
     plot: Annotated[Path | None, option("PATH", "A timeline, as a .png file.")] = None,
     start: Start = 0,
@@ -60,7 +60,8 @@ def predict(
     """Apply a model to recordings, or to folders of them.
 
     Most models first calibrate on a person's own signal, and it says what that assumed. For
-    several recordings, --annotations and --plot name folders.
+    several recordings, --annotations and --plot name folders. A model of diagnoses answers once
+    for each person.
     """
     from client.inference.predict import run_predict
     from client.inference.recordings import Scope

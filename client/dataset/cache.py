@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import time
 import zipfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -74,12 +74,12 @@ def files_key(site: SiteFolder) -> str:
 
 def site_data(site: SiteFolder, study: Study) -> SiteData:
     """Rebuilt when any file of the site, the study's classes or its [signal] has changed."""
-    key = _hash(study.classes, study.signal.model_dump(exclude={"alignment"}))
+    key = _hash(study.classes, study.level, study.signal.model_dump(exclude={"alignment"}))
     return _cached(site, key, partial(_build, site, study), partial(_load, study=study))
 
 
 def site_contents(site: SiteFolder) -> Json:
-    """The `problems`, and the classes and channels of the `recordings`, whatever the study."""
+    """The `problems`, and the subject, classes and channels of the `recordings`."""
 
     def build(folder: Path) -> None:
         problems, recordings = [], []
@@ -87,7 +87,8 @@ def site_contents(site: SiteFolder) -> Json:
             problems += [review.problem] if review.problem else []
             if review.survey and review.recording:
                 classes = sorted({span.label for span in review.recording.spans})
-                recordings.append({"classes": classes, "channels": review.survey.channels})
+                about = {"subject": review.recording.subject, "channels": review.survey.channels}
+                recordings.append(about | {"classes": classes})
         contents = {"format": FORMAT, "problems": problems, "recordings": recordings}
         (folder / "contents.json").write_text(json.dumps(contents))
 
@@ -126,7 +127,7 @@ def _build(site: SiteFolder, study: Study, folder: Path) -> None:
     parts, problems, fingerprints = [], [], {}
     warnings = [(file, f"Not read. {why}") for file, why in site.skipped.items()]
     names: set[str] = set()
-    kept: Counter[str] = Counter()
+    kept: dict[str, Counter[str]] = defaultdict(Counter)
     dropped: Counter[str] = Counter()
     interpolated: Counter[str] = Counter()
     with (folder / "signals.f32").open("wb") as signals:
@@ -142,7 +143,7 @@ def _build(site: SiteFolder, study: Study, folder: Path) -> None:
                 or not (review.plan and review.recording and review.survey)
             ):
                 continue  # but go on reading, to report every bad file at once
-            kept += review.windows
+            kept[review.recording.subject] += review.windows
             dropped += review.plan.dropped
             if review.windows:
                 interpolated.update(review.plan.channel_map.interpolated)
@@ -152,7 +153,7 @@ def _build(site: SiteFolder, study: Study, folder: Path) -> None:
                 parts.append(replace(batch, signals=np.empty(0)))
         signals.flush()
         os.fsync(signals.fileno())
-    if found := misfits(site, problems, kept):
+    if found := misfits(site, problems, kept, study):
         more = [f"and {len(found) - _LISTED_PROBLEMS} more"] * (len(found) > _LISTED_PROBLEMS)
         listed = "".join(f"\n- {text}" for text in found[:_LISTED_PROBLEMS] + more)
         raise InputError(

@@ -6,10 +6,10 @@ from pathlib import Path, PurePosixPath
 
 import tomli_w
 
+from client.dataset.diagnoses import read_either
 from client.dataset.folder import SiteFolder, open_folder
 from client.dataset.review import Review, review_site
-from client.dataset.sheets.labels import read_sheet
-from client.dataset.site_file import FILE_NAME, FORMAT
+from client.dataset.site_file import FILE_NAME, FORMAT, SiteFile
 from client.eeg.channels import is_unplaced
 from client.eeg.formats import bids
 from client.eeg.formats.source import collected_warnings
@@ -58,7 +58,7 @@ def _quoted(text: str) -> str:
 def _is_sheet(path: Path) -> bool:
     try:
         with collected_warnings():
-            return path.suffix.lower() in _SHEETS and bool(read_sheet(path))
+            return path.suffix.lower() in _SHEETS and any(read_either(path, SiteFile()))
     except InputError as error:
         return ", line " in str(error) or ", row " in str(error)  # a sheet with a bad row is one
 
@@ -81,6 +81,7 @@ def _top(site: SiteFolder, sheets: list[str]) -> list[str]:
         "",
         "# A CSV or xlsx sheet can give subjects and labels instead of the entries below.",
         "# Its columns are file, subject and class, and start and end in seconds if you need them.",
+        "# Or name a patient list, with the columns Patient ID and Diagnosis.",
         *(chosen or [f"# sheet = {_quoted(sheet)}" for sheet in sheets or ["labels.xlsx"]]),
         "",
         '# Files and folders to leave out, such as ["old", "*practice*"].',

@@ -6,22 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from client.dataset.diagnoses import diagnosed, read_either
 from client.dataset.discovery import Finder, is_bids, is_ignored, sort_files, walk
-from client.dataset.sheets.labels import read_sheet
+from client.dataset.listing import Listing
+from client.dataset.sheets.patients import Patient
 from client.dataset.site_file import FILE_NAME, Entry, Range, SiteFile, read_site_file
 from client.eeg.formats import bids
 from client.eeg.formats.source import Hints, collected_warnings
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold, tidy
-
-
-@dataclass(frozen=True, kw_only=True)
-class Listing:
-    file: str  # from the site's folder
-    subject: str | None
-    ranges: tuple[Range, ...]  # none: its markers label it
-    hints: Hints
-    named: bool  # by itself, and not through a pattern
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +27,11 @@ class SiteFolder:
     problems: list[str]
     warnings: list[str]
     depends_on: list[Path]
+
+    @property
+    def patients(self) -> dict[str, Patient]:
+        """Those of the patient list who have a recording, by subject."""
+        return {x.subject: x.patient for x in self.listings if x.subject and x.patient}
 
 
 def is_site(folder: Path) -> bool:
@@ -50,7 +48,7 @@ def open_folder(path: Path) -> SiteFolder:
         (f"{path / FILE_NAME}, recordings no. {n}", e) for n, e in enumerate(settings.recordings, 1)
     ]
     with collected_warnings() as warnings:
-        entries += read_sheet(sheet) if sheet else []
+        rows, patients = read_either(sheet, settings) if sheet else ([], [])
     everything = walk(path)
     recordings, others = sort_files(
         [f for f in everything if not (sheet and _same(path / f, sheet))]
@@ -61,7 +59,7 @@ def open_folder(path: Path) -> SiteFolder:
     finder, kept_finder = Finder(recordings), Finder(sorted(set(recordings) - set(ignored)))
 
     problems, said = [], defaultdict(list)
-    for place, entry in entries:
+    for place, entry in entries + rows:
         try:
             found = kept_finder.find(entry.file, place=place) or finder.find(
                 entry.file, place=place
@@ -79,6 +77,11 @@ def open_folder(path: Path) -> SiteFolder:
             listings.append(_listing(file, said[file], settings))
         except InputError as error:
             problems.append(str(error))
+    if patients:
+        with collected_warnings() as unmatched:
+            by_file = bool(rows) and not settings.diagnosis
+            listings, mismatches = diagnosed(listings, patients, settings, by_file=by_file)
+        problems, warnings = problems + mismatches, warnings + unmatched
     return SiteFolder(
         path=path,
         name=tidy(settings.name or path.resolve().name),

@@ -1,11 +1,13 @@
 """From a site's ranges and markers to stretches of one class."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
 import mne
 
-from client.dataset.folder import Listing
+from client.dataset.listing import Listing
+from client.dataset.sheets.patients import spelt_alike
 from client.dataset.site_file import Marker, SiteFile, squeezed
 from client.eeg.formats import bids
 from client.eeg.formats.source import warn
@@ -23,13 +25,16 @@ def labelled_spans(
 ) -> tuple[Span, ...]:
     """In order of time. Given a study's `classes`, only those, and spelt as it spells them."""
     marks = marks_of(raw)
-    if listing.ranges:
+    if listing.ranges or listing.by_list:
         spans = _from_ranges(listing, raw, marks)
     else:
         # With no study and no [markers] to say otherwise, a BIDS table's events are the classes.
         as_they_are = not settings.markers and bids.subject_of(Path(listing.file))
         own = {mark.label for mark in marks if mark.is_event and "/" not in mark.label}
         spans = _from_markers(marks, raw, settings, classes or sorted(own if as_they_are else []))
+    diagnosis = listing.patient and listing.patient.diagnosis
+    if diagnosis and (listing.by_list or not spans):
+        spans.append(Span(0, raw.duration, diagnosis))
     translation = {squeezed(own): theirs for own, theirs in settings.classes.items()}
     spelling = {fold(name): name for name in classes or []}
     named = []
@@ -44,11 +49,23 @@ def labelled_spans(
         )
     joined = _joined(listing.file, named)
     if classes and (foreign := sorted({span.label for span in joined} - set(classes))):
+        if diagnosis and squeezed(diagnosis) not in translation:
+            _require_spelling(listing.file, foreign, classes)
         warn(
             f"The study has no class {abridge(map(repr, foreign))}, so that part is not used. "
             f"If it means one of {abridge(classes)}, say so under [classes] in site.toml."
         )
     return tuple(span for span in joined if not classes or span.label in classes)
+
+
+def _require_spelling(file: str, foreign: Sequence[str], classes: Sequence[str]) -> None:
+    for own, theirs in itertools.product(foreign, classes):
+        if spelt_alike(own, theirs):
+            raise InputError(
+                f"{file} has the diagnosis {own!r}, which seems to be the study's {theirs!r}, "
+                "spelt another way. Write it as the study does, or say what it means under "
+                "[classes] in site.toml."
+            )
 
 
 def _from_ranges(listing: Listing, raw: mne.io.BaseRaw, marks: list[Mark]) -> list[Span]:

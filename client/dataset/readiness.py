@@ -1,7 +1,9 @@
 """What only the whole site shows: keys that fit nothing, and whether it can train."""
 
 from collections import Counter
+from collections.abc import Mapping
 
+from client.dataset.diagnoses import two_diagnoses
 from client.dataset.folder import SiteFolder
 from client.dataset.labels import marker_names
 from client.dataset.review import Review
@@ -9,6 +11,7 @@ from client.dataset.site_file import squeezed
 from client.eeg.channels import electrode
 from client.eeg.marks import marks_of
 from fedeeg.errors import abridge
+from study.schema import Study
 
 
 def names_in(review: Review) -> set[str]:
@@ -39,13 +42,19 @@ def site_warnings(site: SiteFolder, names: set[str]) -> list[str]:
     ]
 
 
-def misfits(site: SiteFolder, problems: list[str], windows: Counter[str]) -> list[str]:
-    """Everything that keeps the site from training, given its files' problems and windows."""
+def misfits(
+    site: SiteFolder, problems: list[str], windows: Mapping[str, Counter[str]], study: Study | None
+) -> list[str]:
+    """All that keeps the site from training, given its files' problems and subjects' windows."""
     if site.settings is None:
         return [f"{site.path} has no site.toml. Draft one with: python -m client init FOLDER"]
     if found := site.problems + problems:
         return found
-    if len(classes := +windows) < 2:
+    classes = sum(windows.values(), Counter())
+    if classes and study and study.level == "subject":  # one class is then enough
+        return two_diagnoses({subject: list(+own) for subject, own in windows.items()})
+    if len(classes) < 2:
         has = f"one class only ({next(iter(classes))})" if classes else "no usable, labelled window"
-        return [f"The site has {has}. Training needs two of the study's classes."]
+        level = ' A study of diagnoses should set level = "subject".' * bool(site.patients)
+        return [f"The site has {has}. Training needs two of the study's classes.{level}"]
     return []

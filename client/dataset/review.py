@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 import mne
 
 from client.dataset.duplicates import Seen
-from client.dataset.folder import Listing, SiteFolder
+from client.dataset.folder import SiteFolder
 from client.dataset.labels import labelled_spans
+from client.dataset.listing import Listing
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import NotARecording, collected_warnings, warn
 from client.eeg.preprocess import require_band
@@ -100,7 +101,10 @@ def _fill(review: Review, site: SiteFolder, study: Study | None) -> None:
         spans = labelled_spans(listing, raw, site.settings, study.classes if study else None)
     review.recording = Recording(name=file, subject=listing.subject or "", raw=raw, spans=spans)
     if not spans:
-        warn("No part of it has a class, so it is not used. Label it in site.toml or the sheet.")
+        if not listing.by_list:  # the site lists those together
+            warn(
+                "No part of it has a class, so it is not used. Label it in site.toml or the sheet."
+            )
         return
     if site.settings and found.unit_error and not listing.hints.unit:
         raise InputError(f"{file}: {found.unit_error}")

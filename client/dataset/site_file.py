@@ -90,6 +90,7 @@ class SiteFile(Table):
     format: Literal[1] = 1
     name: Annotated[Text, Field(max_length=100)] | None = None
     sheet: Text | None = None
+    diagnosis: Text | None = None  # the sheet's column that holds it
     ignore: list[Text] = Field(default_factory=list)
     channels: Channels = Field(default_factory=dict)
     markers: dict[str, Annotated[Marker, BeforeValidator(_short_marker)]] = Field(

@@ -13,6 +13,7 @@ from flwr.clientapp.typing import ClientAppCallable, Mod
 from torch import nn
 
 from client.federation.privacy.masking import Masker, Respondent
+from client.learning.diagnosis.sums import Limits, private_sums, site_sums
 from client.learning.examples import Examples
 from client.learning.personal_weights import Keeper, own_part
 from client.learning.training import (
@@ -45,30 +46,33 @@ class Site:
     keeper: Callable[[Study], Keeper] = lambda study: Keeper()  # of what stays at the site
     peers: Callable[[], Collection[str]] = frozenset  # the public keys that it trusts
     respondent: Respondent = field(default_factory=Respondent)
+    limits: Callable[[], Limits] = Limits
 
 
 def answer(site: Site, order: Order) -> Update:
     """One round. All that a site remembers is in its keeper, so a restarted one answers alike."""
     study, examples = order.study, site.examples(order.study)
     seed = derive_seed(study.seed, order.fold, site.name, order.round)
-    model = model_with(study, order.weights, site.device, opacus=bool(study.privacy))
     if study.privacy:
-        from client.learning.dp.sgd import train_privately  # Opacus is slow to import
-
-        key = (
-            hashlib.sha256(b"%d" % seed).digest()
-            if site.simulated
-            else secrets.token_bytes(KEY_BYTES)
-        )
-        train_privately(model, examples, study, study.privacy, Stream(key))
-        return Update(weights=get_weights(model))
+        return _private_update(site, order, examples, seed)
+    sums = site_sums(order, examples, name=site.name, device=site.device, limits=site.limits())
+    if study.from_sums:
+        return Update(weights={}, sums=sums)
+    model, by_person = model_with(study, order.weights, site.device), study.level == "subject"
     examples, validation = set_aside(study, examples, site.name)
     federation, score = study.federation, validate(model, validation)
 
     def train(model: nn.Module, **pull: Any) -> float:
         optimizer = make_optimizer(model, study.training)
         return train_round(
-            model, optimizer, examples, study.training, round=order.round, seed=seed, **pull
+            model,
+            optimizer,
+            examples,
+            study.training,
+            round=order.round,
+            seed=seed,
+            by_person=by_person,
+            **pull,
         )
 
     if federation.personal != "none":
@@ -80,7 +84,25 @@ def answer(site: Site, order: Order) -> Update:
     loss = train(model, proximal_mu=federation.proximal_mu * (federation.strategy == "fedprox"))
     if federation.personal != "none":
         site.keeper(study).keep(order.round, own_part(study, own))
-    return Update(weights=get_weights(model), n_windows=len(examples), loss=loss, validation=score)
+    size = len(examples.people if by_person else examples)
+    return Update(
+        weights=get_weights(model), sums=sums, n_windows=size, loss=loss, validation=score
+    )
+
+
+def _private_update(site: Site, order: Order, examples: Examples, seed: int) -> Update:
+    study = order.study
+    key = (
+        hashlib.sha256(b"%d" % seed).digest() if site.simulated else secrets.token_bytes(KEY_BYTES)
+    )
+    if study.from_sums:
+        return Update(weights={}, sums=private_sums(order, examples, Stream(key)))
+    from client.learning.dp.sgd import train_privately  # Opacus is slow to import
+
+    assert study.privacy
+    model = model_with(study, order.weights, site.device, opacus=True)
+    train_privately(model, examples, study, study.privacy, Stream(key))
+    return Update(weights=get_weights(model))
 
 
 def refusals_as_codes(message: Message, context: Context, call_next: ClientAppCallable) -> Message:

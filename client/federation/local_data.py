@@ -9,6 +9,7 @@ from client.analysis.people import Person
 from client.analysis.site.reading import analyse_site
 from client.dataset.cache import files_key, site_data
 from client.dataset.folder import open_folder
+from client.dataset.sheets.patients import Patient
 from client.eeg.windows import Windows
 from client.federation.membership.holdout import SubjectSplit, remember, split_subjects
 from client.federation.membership.home import Home
@@ -28,6 +29,7 @@ class Recordings:
     windows: Callable[[Study], Windows]
     version: Callable[[], str] = str  # changes when they do
     people: Callable[[Analysis], list[Person]] = lambda analysis: []
+    patients: Callable[[], dict[str, Patient]] = dict
 
 
 def recordings_in(home: Home) -> Recordings:
@@ -35,6 +37,7 @@ def recordings_in(home: Home) -> Recordings:
         windows=lambda study: site_data(open_folder(home.folder), study).windows,
         version=lambda: files_key(open_folder(home.folder)),
         people=lambda analysis: _people(home, analysis),
+        patients=lambda: open_folder(home.folder).patients,
     )
 
 
@@ -54,6 +57,7 @@ class StudyData:
     windows: Windows
     split: SubjectSplit
     training: Examples
+    patients: dict[str, Patient]
 
 
 class LocalData:
@@ -95,8 +99,10 @@ class LocalData:
         except InputError as error:
             raise RefusedError(Refusal.DATA, str(error)) from error
         split = split_subjects(self._home, study, windows)
-        require_subjects(self._home, len(split.training))
+        require_subjects(self._home, split)
         rows, examples = training_examples(study, windows)
         training = examples.take(np.isin(windows.subjects[rows], split.training))
-        self._prepared[key] = StudyData(windows=windows, split=split, training=training)
+        self._prepared[key] = StudyData(
+            windows=windows, split=split, training=training, patients=self._recordings.patients()
+        )
         return self._prepared[key]

@@ -9,6 +9,8 @@ from client.learning.calibration import for_one_class
 from client.learning.cohort_statistics import CohortStatistics
 from fedeeg.errors import InputError
 from models.file import SavedModel, load_model
+from study.diagnosis.layout import n_features
+from study.diagnosis.training_people import TrainingPeople
 from study.model_record import Record, read_companion
 from study.schema import Adaptation, Signal
 
@@ -20,6 +22,7 @@ class Model:
     adaptation: Adaptation
     cohort: CohortStatistics | None
     record: Record | None
+    people: TrainingPeople | None  # if it answers for whole people
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -28,6 +31,13 @@ class Model:
     @property
     def is_personal(self) -> bool:
         return self.saved.whitener is not None or "personalised" in self.saved.origin
+
+    def require_windows(self, use: str) -> None:
+        if self.people:
+            raise InputError(
+                f"This model gives one diagnosis for a whole person, so {use} does not apply. "
+                "Use python -m client predict with the person's recordings and --out alone."
+            )
 
     @property
     def aligns(self) -> bool:
@@ -45,6 +55,7 @@ def open_model(path: Path) -> Model:
             cohort=CohortStatistics.model_validate(origin["cohort"])
             if "cohort" in origin
             else None,
+            people=TrainingPeople.model_validate(origin["people"]) if "people" in origin else None,
             record=Record.model_validate(origin["record"]) if "record" in origin else None,
         )
     except ValidationError as error:
@@ -53,6 +64,8 @@ def open_model(path: Path) -> Model:
             f"{path} has settings that this fedeeg cannot follow ({key}). Upgrade fedeeg, or copy "
             "the model again."
         ) from error
-    if model.cohort and not model.cohort.every_class:
+    if model.people and not model.people.fits(len(model.classes), n_features(saved.spec)):
+        raise InputError(f"{path} or the .json file beside it is damaged. Copy both again.")
+    if model.people or (model.cohort and not model.cohort.every_class):
         return replace(model, adaptation=for_one_class(model.adaptation))
     return model

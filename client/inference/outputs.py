@@ -17,7 +17,7 @@ from fedeeg.text import inert
 FORMAT = 1
 UNUSABLE = "BAD_unusable"
 MADE_BY = f"fedeeg predict format {FORMAT}"
-TABLE_MARK = "onset,label,p_"
+TABLE_STARTS = (b"onset,label,p_", b"subject,label,p_")  # by window, and by person
 _MARK_WITHIN = 2**25  # bytes
 
 
@@ -52,7 +52,7 @@ class Timeline:
             yield float(starts[first]), float(ends[after - 1]), int(labels[first])
 
 
-def require_replaceable(path: Path, option: str, mark: str) -> None:
+def require_replaceable(path: Path, option: str, marks: Sequence[bytes]) -> None:
     """Only what this command wrote is written over: a recording can be a CSV file too."""
     if path.is_dir():
         raise InputError(f"{option} {path} is a folder. Name a file.")
@@ -61,7 +61,7 @@ def require_replaceable(path: Path, option: str, mark: str) -> None:
     if path.exists():
         with path.open("rb") as file:
             head = file.read(min(path.stat().st_size, _MARK_WITHIN))
-        if head and mark.encode() not in head:
+        if head and not any(mark in head for mark in marks):
             raise InputError(f"{option} {path} exists, and is not an earlier result. Name another.")
 
 

@@ -58,6 +58,7 @@ def run_personalise(
     if out.exists():
         raise InputError(f"--out {out} exists. Name a new file, or remove that one first.")
     model = open_model(model_path)
+    model.require_windows("personalise")
     if model.is_personal:
         raise InputError(f"{model_path} is personalised already. Start from the shared model.")
     sources = _labelled_as(find_sources(paths, sfreq=sfreq), classes, model)

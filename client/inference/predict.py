@@ -7,7 +7,8 @@ from pathlib import Path, PurePosixPath
 
 from client.inference import outputs
 from client.inference.calibration import uncalibrated
-from client.inference.model import open_model
+from client.inference.diagnose import diagnoses, people_table
+from client.inference.model import Model, open_model
 from client.inference.sources import Source, find_sources
 from client.inference.timelines import Options, by_person, timelines
 from client.learning.device import reproducible
@@ -32,8 +33,19 @@ def run_predict(
         raise InputError(
             f"--out {out} would hold CSV, which spreadsheets open too. End it in .csv."
         )
-    outputs.require_replaceable(out, "--out", outputs.TABLE_MARK)
+    outputs.require_replaceable(out, "--out", outputs.TABLE_STARTS)
     model, sources = open_model(model_path), _grouped(find_sources(paths, sfreq=sfreq), group)
+    if model.people:
+        for_windows = {
+            "--annotations": annotations,
+            "--plot": plot,
+            "--causal": options.causal,
+            "--calibration-seconds": options.seconds,
+            "--holds": options.one_class is not None,
+        }
+        for option in filter(for_windows.get, for_windows):
+            model.require_windows(option)
+        return _predict_people(model, sources, out, options, say)
     people = list(by_person(sources))
     if options.calibration and len(people) > 1:
         raise InputError(
@@ -70,6 +82,31 @@ def run_predict(
     say(f"Wrote {', '.join(str(path) for path in (out, annotations, plot) if path)}.")
 
 
+def _predict_people(
+    model: Model, sources: list[Source], out: Path, options: Options, say: Say
+) -> None:
+    _require_distinct_people(sources)
+    with reproducible():
+        found = diagnoses(model, sources, options, say)
+    if all(one.probabilities is None for one in found):
+        raise InputError("No recording there fits the model.")
+    _write(out, people_table(found, model.classes, labelled=options.scope.labelled))
+    say(f"Wrote {out}.")
+
+
+def _require_distinct_people(sources: Sequence[Source]) -> None:
+    """To join two people would give both one diagnosis. Names like Year7_01 and Year7_02 could."""
+    for subject, own in by_person(sources).items():
+        files = [source.listing.file for source in own if source.guessed]
+        numbers = {tuple(re.findall(r"\d+", file)) for file in files}
+        if len(numbers) > 1 or (len(files) > 1 and not re.search(r"\d", subject)):
+            raise InputError(
+                f"Are {abridge(files, 4)} one person's? If each file is another person, give "
+                "--group file. If all files are one person's, give --group all. Otherwise name "
+                "their subjects in a site.toml."
+            )
+
+
 def _grouped(sources: list[Source], group: str) -> list[Source]:
     if group == "all":
         return [replace(s, subject=sources[0].subject, guessed=False) for s in sources]
@@ -100,7 +137,7 @@ def _places(
     files = [source.listing.file for source in sources]
     places = {f: path / PurePosixPath(f + ending) if several else path for f in files}
     for place in places.values():
-        outputs.require_replaceable(place, option, outputs.MADE_BY)
+        outputs.require_replaceable(place, option, [outputs.MADE_BY.encode()])
     return places
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from client.dataset.discovery import sort_files, walk
 from client.dataset.draft import guess_subject
-from client.dataset.folder import Listing, SiteFolder, is_site, open_folder
+from client.dataset.folder import SiteFolder, is_site, open_folder
+from client.dataset.listing import Listing
 from client.dataset.site_file import SiteFile
 from client.eeg.formats.source import Hints
 from client.inference import outputs
@@ -77,7 +78,7 @@ def _is_result(path: Path) -> bool:
     if path.name.endswith("-annot.fif") or not path.is_file():
         return path.is_file()
     with path.open("rb") as file:
-        return file.read(32).startswith((outputs.TABLE_MARK.encode(), b"# MNE-Annotations"))
+        return file.read(32).startswith((*outputs.TABLE_STARTS, b"# MNE-Annotations"))
 
 
 def require_finite(*values: float | None) -> None:

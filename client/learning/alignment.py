@@ -43,7 +43,7 @@ class _Aligner:
     def _covariances(self, x: Tensor) -> Tensor:
         """From windows (n, n_chans, n_times) in µV to (n, [n_bands,] n_chans, n_chans) in µV²."""
         if self._tangent:
-            return self._tangent.covariances(x)
+            return self._tangent.covariances(x).real
         x = _centre(x)
         if self._method != "spectral":
             covariances = x @ x.mT / x.shape[-1]
@@ -83,8 +83,9 @@ class _Aligner:
         """
         if self._tangent:
             bands = self._tangent.covariances(x)
-            aligned = bands if whitener is None else whitener @ bands @ whitener
-            return self._tangent.vectors(aligned).numpy()
+            if whitener is not None:
+                bands = whitener.to(bands) @ bands @ whitener.to(bands)
+            return self._tangent.vectors(bands).numpy()
         if whitener is None or self._method != "spectral":
             return (x if whitener is None else whitener @ _centre(x)).float().numpy()
         spectra = torch.fft.rfft(_centre(x))

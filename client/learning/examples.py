@@ -1,10 +1,13 @@
 """What a model is trained on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from client.eeg.windows import by_subject
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,29 @@ class Examples:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @cached_property
+    def people(self) -> dict[str, np.ndarray]:
+        """Each subject's places among these examples."""
+        if self.subjects is None:
+            raise ValueError("These examples do not say whose they are.")
+        return by_subject(self.subjects)
+
+    @property
+    def person_labels(self) -> np.ndarray:
+        """Class indices (n_people,), where a label belongs to the person."""
+        return self.labels[[rows[0] for rows in self.people.values()]]
+
+    @cached_property
+    def person_means(self) -> np.ndarray:
+        """Each person's mean input, (n_people, ...), in double precision."""
+        return np.array(
+            [self.array(rows).mean(axis=0, dtype=float) for rows in self.people.values()]
+        )
+
+    def array(self, chosen: np.ndarray) -> np.ndarray:
+        """The inputs at those places (n,), as (n, ...) on the CPU."""
+        return self.batch(chosen, "cpu")[0].numpy()
 
     def take(self, chosen: np.ndarray) -> "Examples":
         """Those `chosen`, by indices (n_chosen,) or by a mask (n,). Copies no input."""

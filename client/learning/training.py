@@ -1,7 +1,6 @@
 """Training and prediction at one place. Nothing here knows about Flower."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,7 @@ from client.learning.device import precision
 from client.learning.examples import Examples
 from fedeeg.errors import InputError
 from models.registry import build_model
-from models.weights import Weights, all_finite, get_weights, live_weights, set_weights
-from study.global_model import initial_weights
-from study.model_selection import select_weights
+from models.weights import Weights, all_finite, live_weights, set_weights
 from study.schema import Study, Training
 from study.seeds import derive_seed, seeded
 
@@ -56,13 +53,19 @@ def train_round(
     seed: int,
     proximal_mu: float = 0.0,
     anchor: Weights | None = None,
+    by_person: bool = False,
 ) -> float:
-    """Train for one round's epochs, counting rounds from 1. Returns the last epoch's mean loss."""
+    """Train for one round's epochs, counting rounds from 1. Returns the last epoch's mean loss.
+
+    `by_person`, everyone weighs the same, however many windows they have.
+    """
     if len(examples.labels) < 2:
         raise InputError("Training needs at least two windows. Lower signal.window or signal.step.")
     device = next(model.parameters()).device
     labels = torch.tensor(examples.labels)
     shares = emphasis(labels) if training.balance_classes else torch.ones(len(labels))
+    if by_person:
+        shares = _person_shares(examples, balance=training.balance_classes)
     pulled = model.named_parameters() if proximal_mu else ()
     anchors = [(p, (anchor[k] if anchor else p.detach()).to(device, copy=True)) for k, p in pulled]
     n_classes = len(getattr(model, "classifier", model).weight)  # type: ignore[arg-type]
@@ -94,23 +97,6 @@ def train_round(
     return total.item() / len(labels)
 
 
-def train_alone(
-    study: Study, examples: Examples, *, name: str, fold: str, device: str
-) -> Iterator[tuple[Weights, float, Weights]]:
-    """Each round's weights, loss and memory without a federation. It keeps its optimiser."""
-    weights, memory = initial_weights(study, fold), Weights()
-    model = model_with(study, weights, device)
-    optimizer = make_optimizer(model, study.training)
-    examples, validation = set_aside(study, examples, name)
-    for number in range(1, study.federation.rounds + 1):
-        score, seed = validate(model, validation), derive_seed(study.seed, fold, name, number)
-        loss = train_round(model, optimizer, examples, study.training, round=number, seed=seed)
-        weights, memory = select_weights(
-            study.federation, number, weights, score, get_weights(model), memory
-        )
-        yield weights, loss, memory
-
-
 def set_aside(study: Study, examples: Examples, name: str) -> tuple[Examples, Examples | None]:
     """Those to train on, and those of the validation subjects, who are at least two or none."""
     if not study.federation.validation or examples.subjects is None:
@@ -130,9 +116,7 @@ def validate(model: nn.Module, examples: Examples | None) -> float | None:
     if examples is None:
         return None
     parts = np.array_split(np.arange(len(examples)), len(examples) // 256 + 1)
-    found = np.concatenate(
-        [predict(model, examples.batch(rows, "cpu")[0].numpy()) for rows in parts]
-    )
+    found = np.concatenate([predict(model, examples.array(rows)) for rows in parts])
     right = found.argmax(axis=1) == examples.labels
     return float(
         np.mean([right[examples.labels == label].mean() for label in set(examples.labels)])
@@ -177,3 +161,12 @@ def predict(model: nn.Module, inputs: np.ndarray, *, batch_size: int = 32) -> np
     if not logits.isfinite().all():
         raise NotFiniteError
     return logits.softmax(dim=1).cpu().numpy()
+
+
+def _person_shares(examples: Examples, *, balance: bool) -> Tensor:
+    """Weights (n,) with mean 1, under which every person of a class counts equally."""
+    labels, shares = torch.tensor(examples.person_labels), torch.empty(len(examples))
+    own = emphasis(labels) if balance else torch.ones(len(labels))
+    for share, rows in zip(own, examples.people.values(), strict=True):
+        shares[rows] = share / len(rows)
+    return shares / shares.mean()

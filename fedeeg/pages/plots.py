@@ -17,6 +17,12 @@ from matplotlib.ticker import MaxNLocator
 BLUE, ORANGE, GREEN, RED, GREY = "#0b62a4", "#d97706", "#15803d", "#b42318", "#7a828c"
 INK, SOFT, RULE, FAINT, GRID_LINE = "#1c232b", "#56606c", "#8a929c", "#c5cbd3", "#e8ebef"
 COLOURS = (BLUE, ORANGE, GREEN, RED, "#7c3aed", "#0e7490", GREY, "#a16207")  # for groups
+# Told apart by shape too, for print and for colour-blind readers.
+ARMS: dict[str, dict[str, Any]] = {
+    "federated": {"color": BLUE, "marker": "o", "zorder": 4},
+    "pooled": {"color": GREY, "marker": "s", "zorder": 2},
+    "local": {"color": ORANGE, "marker": "^", "zorder": 3},
+}
 WIDTH = 9.4  # inches, which fill a page
 
 _STYLE: Any = {

@@ -15,6 +15,8 @@ from fedeeg.pages.templates import render
 from server.monitor.results import results_of
 from server.monitor.status import Board, Progress, Status
 from server.monitor.wording import privacy_spent, site_rows
+from study.diagnosis.plots import roc_and_calibration
+from study.diagnosis.wording import HARMONISED, auc_text, site_warning
 from study.file import to_toml
 from study.query_schema import Query
 from study.schema import SHORT_HASH, Study
@@ -37,6 +39,13 @@ def render_report(status: Status, *, live: bool = False) -> str:
             "target_data": target_data_sentence(results["target_data"]),
             "curve": _curve(progress),
             "study_toml": to_toml(Study.model_validate(progress.study)),
+        }
+    if progress and (scores := progress.cross_validation):
+        values |= {
+            "site_warning": site_warning(scores, scores["site_alone"], len(scores["confusion"])),
+            "people_figure": drawn(roc_and_calibration, {"federated": scores}),
+            "auc_text": auc_text,
+            "harmonised": HARMONISED,
         }
     return render("server/monitor/page.html.jinja", values)
 

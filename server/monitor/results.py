@@ -8,6 +8,7 @@ from scipy import stats
 from fedeeg import VERSION
 from fedeeg.aliases import Json
 from server.monitor.status import Progress
+from study.diagnosis.scores import wilson
 from study.privacy.accounting import spent
 from study.schema import Study
 
@@ -15,11 +16,13 @@ FORMAT = 1
 
 
 def results_of(progress: Progress) -> Json:
-    study = progress.study
-    scored = {name: scores for name, scores in sorted(progress.delivered.items()) if scores}
+    study, scores = progress.study, progress.cross_validation
+    scored = {name: own for name, own in sorted(progress.delivered.items()) if own}
     arms = {"federated": _arm(scored, "shared"), "local": _arm(scored, "local")} if scored else {}
     if scored:
-        arms["federated"]["interval"] = _interval(scored.values(), arms["federated"])
+        arm, by_person = arms["federated"], study.get("level") == "subject"
+        right_or_wrong = by_person and wilson(arm["balanced_accuracy"], arm["n_subjects"])
+        arm["interval"] = right_or_wrong or _interval(scored.values(), arm)
     return {
         "format": FORMAT,
         "dataset": "real sites",
@@ -29,7 +32,9 @@ def results_of(progress: Progress) -> Json:
         "target_data": Study.model_validate(study).target_data,
         "privacy": spent(Study.model_validate(study), len(progress.rounds)),
         "classes": study["classes"],
+        "level": Study.model_validate(study).level,
         "arms": arms,
+        **({"cross_validation": scores, "site_alone": scores["site_alone"]} if scores else {}),
         "rounds": [record.model_dump() for record in progress.rounds],
         "faults": [fault.model_dump() for fault in progress.faults],
         "delivered": sorted(progress.delivered),

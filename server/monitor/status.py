@@ -43,6 +43,7 @@ class Progress(BaseModel):
     rounds: list[RoundRecord] = []
     faults: list[Fault] = []  # the latest; the audit log has all
     delivered: dict[str, dict[str, float] | None] = {}  # who has the model, and their scores
+    cross_validation: dict[str, Any] | None = None  # scores over people, after the last round
 
     @property
     def is_query(self) -> bool:

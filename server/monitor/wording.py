@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from server.monitor.status import Progress, Status
+from study.diagnosis.wording import summary_lines
 from study.privacy.accounting import rounded_up, spent
 from study.query_schema import Query
 from study.schema import SHORT_HASH, Study
@@ -55,7 +56,8 @@ def privacy_spent(progress: Progress) -> str:
         else "The coordinator sees each site's update."
     )
     if not (study.privacy and (so_far := spent(study, len(progress.rounds)))):
-        return f"No differential privacy: weights can reveal something of the data. {masking}"
+        sent = "sums" if study.from_sums else "weights"
+        return f"No differential privacy: {sent} can reveal something of the data. {masking}"
     return (
         f"The finished rounds spent epsilon {rounded_up(so_far['epsilon'])} of "
         f"{study.privacy.epsilon:g} per {study.privacy.unit}, at delta {study.privacy.delta:g}. "
@@ -77,6 +79,8 @@ def status_lines(status: Status) -> list[str]:
             f"{len(progress.rounds)} of {progress.study['federation']['rounds']} rounds done."
         )
         lines.append(privacy_spent(progress))
+        if scores := progress.cross_validation:
+            lines += summary_lines(scores, progress.study["classes"])
     lines.append("\nSites:" if status.sites else "\nNo site is admitted.")
     for row in site_rows(status):
         loss = "" if row.loss is None else f", last loss {row.loss:.3f}"

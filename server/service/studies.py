@@ -24,6 +24,8 @@ from server.service.quorum import QuorumClientManager, QuorumRules
 from study import messages
 from study.audit import timestamp
 from study.defaults import read_study
+from study.diagnosis.scores import cross_validated
+from study.diagnosis.wording import summary_lines
 from study.file import to_toml
 from study.global_model import initial_weights, shared_model
 from study.model_record import Record, SiteRecord, companion, scores_in, settings_of
@@ -54,7 +56,7 @@ def coordinate_study(
     board = running.board
     folder = board.federation.path / "studies" / study.hash[:SHORT_HASH]
     last = _resume(board, study, fold, folder)
-    if 8 * vector_size(last.weights) + 2**16 > running.link.max_bytes:
+    if 8 * vector_size(last.order(study, fold, 1)) + 2**16 > running.link.max_bytes:
         raise InputError("This model needs a higher max_message_mb in federation.toml.")
     only_delivering = last.number == study.federation.rounds
     sites = QuorumClientManager(running.link, study, board, rules)
@@ -67,16 +69,18 @@ def coordinate_study(
 
     app = server_app(study, fold=fold, on_round=keep, after=last, client_manager=lambda *_: sites)
     running.link.serve(app)
-    model = shared_model(study, last.weights).to_bytes()
+    model = shared_model(study, last.weights, last.state).to_bytes()
     board.persist(partial(write_atomically, folder / "model.safetensors", model))
     _write_report(board, folder, model)
-    order = messages.Order(study=study, fold=fold, round=last.number, weights=last.weights)
+    order = last.order(study, fold, last.number)
     awaited = {member.name for member in board.federation.roster.admitted().values()}
     if not only_delivering:
         awaited &= {name for record in board.progress.rounds for name in record.sites}
     _deliver(sites, board, order, awaited, partial(_keep_results, board, last, folder, model))
     missing = sorted(set(sites.nodes) - set(board.progress.delivered))
     board.record("study finished", sha256=hashlib.sha256(model).hexdigest(), undelivered=missing)
+    if scores := board.progress.cross_validation:
+        board.say("\n".join(summary_lines(scores, study.classes)))
     board.tell(f"Finished. The report and the model are in {folder}.")
     if missing:
         board.say(
@@ -108,6 +112,8 @@ def _resume(board: Board, study: Study, fold: str, folder: Path) -> Round:
     board.set(progress=progress)
     board.record("study started", after_round=last.number)
     board.say(f"Study {study.hash[:SHORT_HASH]}. Sites approve it by that hash.")
+    for warning in study.warnings:
+        board.say(warning)
     if last.number:
         board.say(f"Continuing after round {last.number}.")
     return last
@@ -118,7 +124,9 @@ def _keep_round(board: Board, finished: Round, folder: Path, *, of: int) -> None
     digest = hashlib.sha256(safetensors.torch.save(finished.weights)).hexdigest()
     board.record("round", round=number, sites=list(sites), sha256=digest)
     record = RoundRecord(number=number, time=timestamp(), loss=loss, sites=sites)
-    progress = board.progress.model_copy(update={"rounds": [*board.progress.rounds, record]})
+    scores = cross_validated(finished.state) if number == of else None
+    changes = {"rounds": [*board.progress.rounds, record], "cross_validation": scores}
+    progress = board.progress.model_copy(update=changes)
     board.persist(partial(save_checkpoint, folder / _CHECKPOINT, finished, progress))
     board.set(progress=progress)
     board.tell(

@@ -20,7 +20,10 @@ StudyFile = Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")]
 Out = Annotated[Path | None, option("DIR", "Folder for the results. Default: one under runs/.")]
 Where = Annotated[Device, typer.Option(help="Where to train.")]
 Jobs = Annotated[int | None, option("N", "Folds at once. Default: one per core, up to 8.", min=1)]
-_DATASETS = "eegmat, bonn, eegmmidb, shin-dsr, synthetic or folder."
+_DATASETS = (
+    "eegmat, sam40, moscow, adhd, guinea-bissau, bonn, eegmmidb, shin-dsr, synthetic or folder. "
+    "With A,B each data set is a site."
+)
 _MODELS = (
     "cnn3d, camnn, secnn-lstm, attention-rnn, tangent, or a baseline such as eegnet. "
     "Default: the recommended recipe."

@@ -12,6 +12,7 @@ from fedeeg.terminal import plain_console
 from sim.privacy.audit import CONFIDENCE
 from sim.report import wording
 from sim.transfer import curve, files, matrix
+from study.diagnosis.wording import auc_text
 from study.privacy.accounting import rounded_up
 from study.target_data import target_data_sentence
 
@@ -33,6 +34,8 @@ def print_summary(results: Json, out: Path) -> None:
             Text(f"{formatting.percent(scores['sites'][worst]['balanced_accuracy'])} ({worst})"),
         )
     plain_console().print(table)
+    if results["level"] == "subject":
+        _print_people(results)
     answer, reasons = wording.verdict(results)
     for text in (
         " ".join([answer, *reasons]),
@@ -41,6 +44,26 @@ def print_summary(results: Json, out: Path) -> None:
     ):
         plain_console().print(Text(text), soft_wrap=False)
     plain_console().print(Text(f"\nReport: {out / 'report.html'}"))
+
+
+def _print_people(results: Json) -> None:
+    table = Table(
+        "Arm", "Sensitivity", "Specificity", "AUC", "AUC within sites", box=box.SIMPLE_HEAD
+    )
+    for arm, scores in results["arms"].items():
+        shares = (formatting.percent(scores[key]) for key in ("sensitivity", "specificity"))
+        table.add_row(
+            arm, *shares, *(auc_text(scores, key).split()[0] for key in ("auc", "within_site_auc"))
+        )
+    alone = formatting.percent(results["site_alone"]["balanced_accuracy"])
+    *others, last = results["classes"]
+    about = f"Sensitivity is for {last!r}, and specificity for {others[0]!r}."
+    if others[1:]:
+        about = f"These are means over {len(others) + 1} classes: {', '.join(results['classes'])}."
+    text = (
+        f"{about} Chance is {results['chance']:.0%}, and knowing only the site would score {alone}."
+    )
+    plain_console().print(table, text, soft_wrap=False)
 
 
 def print_comparison(results: Json, out: Path) -> None:
@@ -123,4 +146,4 @@ def print_matrix(results: Json, out: Path) -> None:
     table = Table("Trained at, tested at", *sites, box=box.SIMPLE_HEAD, title=files.title(results))
     for name, row in matrix.rows_of(results):
         table.add_row(name, *(formatting.percent(row.get(site)) for site in sites))
-    plain_console().print(table, f"Plot: {out / 'matrix.png'}")
+    plain_console().print(table, *results["notes"], f"Plot: {out / 'matrix.png'}", sep="\n")

@@ -1,18 +1,20 @@
 """What every data set provides."""
 
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
+from client.dataset.sheets.patients import Patient
 from client.eeg.recording import Recording
 from client.eeg.windows import Windows
 from fedeeg.errors import InputError
-from study.schema import Simulation, Study
+from study.schema import MAX_DIAGNOSES, Level, Simulation, Study
 from study.validation import Tables
 
 K = TypeVar("K", bound=str | tuple)
+VIRTUAL_SITES = "The sites are virtual: one laboratory recorded every subject."
 Sites = dict[str, list[str]]
 
 
@@ -22,6 +24,7 @@ class Cohort:
     sites: Sites | None = None  # where the data itself says who belongs together
     notes: tuple[str, ...] = ()  # about these files, for the report
     warnings: tuple[str, ...] = ()  # for the terminal only, since they name files
+    patients: dict[str, Patient] = field(default_factory=dict)  # their age and sex, by subject
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,3 +75,22 @@ def by_name(
         if match and (first := files.setdefault(key(match), path)) != path:
             raise InputError(f"{first} and {path} are the same recording. Remove one.")
     return dict(sorted(files.items()))
+
+
+def inferred_level(stated: Tables, classes: Collection[Collection[object]]) -> Level:
+    """From each person's classes.
+
+    A study from a file, which has a format, or one that chose its own alignment may be older than
+    levels, and keeps its meaning.
+    """
+    if "format" in stated or "alignment" in stated.get("signal", {}):
+        return "window"
+    few = len({label for own in classes for label in own}) <= MAX_DIAGNOSES
+    return "subject" if few and max(map(len, classes), default=0) == 1 else "window"
+
+
+def required_data(simulation: Simulation, what: str) -> str:
+    """For a data set that cannot be fetched and checked."""
+    if simulation.data is None:
+        raise InputError(f"Download {what}, and give their folder with --data.")
+    return simulation.data

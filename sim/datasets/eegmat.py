@@ -8,7 +8,7 @@ from client.eeg.formats.read import read_raw
 from client.eeg.recording import Recording, Span
 from client.eeg.windows import cut_windows
 from fedeeg.errors import InputError
-from sim.datasets.base import Cohort, Dataset, by_name, data_files
+from sim.datasets.base import VIRTUAL_SITES, Cohort, Dataset, by_name, data_files
 from sim.datasets.download import cache_folder, download
 from study.schema import Simulation
 
@@ -65,7 +65,7 @@ EEGMAT = Dataset(
     },
     credit="EEG During Mental Arithmetic Tasks, Zyma et al. 2019, PhysioNet, ODC-By 1.0.",
     notes=(
-        "The sites are virtual: one laboratory recorded every subject.",
+        VIRTUAL_SITES,
         f"The first {_SECONDS} s of each file are used, so both classes are equally long.",
     ),
     within_subject_notes=(

@@ -67,3 +67,20 @@ def rerecorded(study: Study, simulation: Simulation, dataset: Dataset, sites: Si
         raise InputError(f"With {emulated}: {error}") from error
     note = f"Devices are emulated ({emulated}). No such headset recorded this data."
     return Cohort(windows, notes=(note,) * bool(emulated))
+
+
+def with_gains(study: Study, simulation: Simulation, cohort: Cohort, sites: Sites) -> Cohort:
+    """As if each site's amplifier had its own gain, overall and on each channel."""
+    windows, sd = cohort.windows, simulation.channel_gain_sd or 0
+    signals = np.array(windows.signals)
+    for (site, members), gain in zip(
+        sites.items(), simulation.site_gains or [1] * len(sites), strict=True
+    ):
+        rng = np.random.default_rng(derive_seed(study.seed, "gains", site))
+        signals[np.isin(windows.subjects, members)] *= gain * rng.lognormal(
+            0, sd, (signals.shape[1], 1)
+        )
+    if study.signal.reference == "average":
+        signals -= signals.mean(axis=1, keepdims=True)
+    note = "The sites' gains are emulated. No such amplifiers recorded this data."
+    return replace(cohort, windows=replace(windows, signals=signals), notes=(*cohort.notes, note))

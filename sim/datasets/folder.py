@@ -1,18 +1,21 @@
 """The user's own site folders, read exactly as each site would read its own."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from client.dataset.cache import SiteData, site_contents, site_data
+from client.dataset.diagnoses import controls_first
 from client.dataset.discovery import sort_files, walk
 from client.dataset.duplicates import Seen
 from client.dataset.folder import SiteFolder, is_site, open_folder
+from client.dataset.sheets.patients import misspelt
 from client.eeg.windows import concatenate, require_classes
 from fedeeg.errors import InputError, abridge
-from sim.datasets.base import Cohort, Dataset, is_litter
+from fedeeg.text import fold
+from sim.datasets.base import Cohort, Dataset, inferred_level, is_litter
 from study.schema import Simulation, Study
 from study.validation import Tables
 
@@ -47,19 +50,31 @@ def open_sites(data: object) -> list[SiteFolder]:
 
 
 def defaults(stated: Tables) -> Tables:
-    """Unless the study names them: every class in use, and the channels that all files have."""
+    """Unless the study names them: its level, every class in use, and the channels in all files."""
     sites = open_sites(stated["simulation"].get("data"))
     tables: Tables = {"simulation": {"sites": len(sites)}} if len(sites) > 1 else {}
     has_channels = "channels" in stated.get("signal", {}) or "start_from" in stated.get("model", {})
+    if "classes" in stated and has_channels and "level" in stated:
+        return tables
+    people: dict[tuple[str, str], set[str]] = defaultdict(set)
+    montages, problems = [], [problem for site in sites for problem in site.problems]
+    for site in sites:
+        problems += (contents := site_contents(site))["problems"]
+        for recording in contents["recordings"]:
+            people[site.name, recording["subject"]].update(recording["classes"])
+            if recording["classes"] or "classes" in stated:
+                montages.append(recording["channels"])
+    listed = any(listing.by_list for site in sites for listing in site.listings)
+    tables["level"] = "subject" if listed else inferred_level(stated, people.values())
     if "classes" in stated and has_channels:
         return tables
-    classes, montages, problems = set[str](), [], [p for site in sites for p in site.problems]
-    for contents in map(site_contents, sites):
-        problems += contents["problems"]
-        for recording in contents["recordings"]:
-            if recording["classes"] or "classes" in stated:
-                classes.update(recording["classes"])
-                montages.append(recording["channels"])
+    classes = sorted(set().union(*people.values()))
+    if stated.get("level", tables["level"]) == "subject" and "classes" not in stated:
+        classes = controls_first(classes)
+        declared = {
+            fold(c) for site in sites if site.settings for c in site.settings.classes.values()
+        }
+        problems += misspelt(c for c in classes if c not in declared) if not problems else []
     shared = [name for name in (montages or [[]])[0] if all(name in other for other in montages)]
     if len(classes) < 2 and "classes" not in stated:
         problems.append("The sites label fewer than two classes. Add labels in each site.toml.")
@@ -69,7 +84,7 @@ def defaults(stated: Tables) -> Tables:
         )
     if problems:
         raise InputError("The sites are not ready:" + "".join(f"\n- {text}" for text in problems))
-    return tables | {"classes": sorted(classes), "signal": {"channels": shared}}
+    return tables | {"classes": classes, "signal": {"channels": shared}}
 
 
 def load(study: Study, simulation: Simulation) -> Cohort:
@@ -106,6 +121,11 @@ def load(study: Study, simulation: Simulation) -> Cohort:
         sites if real and isinstance(simulation.sites, int) else None,
         notes=(*virtual, *(note for name, own in data.items() for note in _notes(name, own))),
         warnings=tuple(warnings),
+        patients={
+            f"{site.name}/" * real + subject: patient
+            for site in folders
+            for subject, patient in site.patients.items()
+        },
     )
 
 

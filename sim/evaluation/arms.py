@@ -14,11 +14,14 @@ from client.learning.device import on_device
 from client.learning.examples import Examples
 from client.learning.personal_weights import Keeper
 from client.learning.training import model_with, predict
-from models.weights import Weights
+from models.weights import Weights, prefixed
 from server.rounds import Round
 from sim.evaluation.experiment import Experiment, Outcome
+from sim.evaluation.people import person_probabilities, unsure_windows
 from sim.evaluation.protocols import Fold
 from sim.evaluation.trainers import federate, pool, train_together
+from study.diagnosis.fit import STATE
+from study.diagnosis.training_people import TrainingPeople
 from study.model_selection import chosen_round
 from study.schema import Arm
 
@@ -67,6 +70,15 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
     personal: dict[str, Weights] = {}  # what each site lays over the shared weights
     last, total, done = Round(number=0, weights={}), workload(experiment, fold, arm), 0
 
+    unsure, models = np.zeros(len(fold.test), dtype=bool), list[TrainingPeople]()
+
+    def answers(found: np.ndarray) -> np.ndarray:
+        """Of the windows that the present model scores."""
+        if study.level != "subject":
+            return found[scored]
+        trained = {site: training[site] for site in sites}
+        return person_probabilities(experiment, last, trained, fold.test[scored], found[scored])
+
     def on_round(finished: Round) -> None:
         nonlocal last, done
         last = finished
@@ -77,8 +89,9 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
                 probabilities[rows] = predict(
                     model_with(study, last.weights | own, device), test_inputs[rows]
                 )
-        predictions[last.number - 1, scored] = probabilities[scored].argmax(axis=1)
-        right = probabilities[scored, windows.labels[fold.test][scored]]
+        found = answers(probabilities)
+        predictions[last.number - 1, scored] = found.argmax(axis=1)
+        right = found[np.arange(len(found)), windows.labels[fold.test][scored]]
         test_losses[last.number - 1] -= np.log(right.clip(_LEAST_PROBABILITY), dtype=float).sum()
         losses[last.number - 1] += (np.nan if last.loss is None else last.loss) / len(learners)
         done += study.training.local_epochs * sum(len(fold.train[site]) for site in sites)
@@ -99,6 +112,11 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
                     scoring, weights, windows, split, labelled=labelled, device=device, whole=whole
                 )
                 done += len(split.train) * study.adaptation.epochs * labelled
+        if study.level == "subject":
+            unadapted[scored], probabilities[scored] = answers(unadapted), answers(probabilities)
+            unsure[scored] = unsure_windows(experiment, last, fold.test[scored])
+            models.append(TrainingPeople.of(last.state))
+    kept = last.weights | prefixed(STATE, last.state)
     wanted = experiment.keeps_weights or experiment.simulation.protocol == "holdout"
     return Outcome(
         probabilities=probabilities,
@@ -107,7 +125,10 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
         losses=losses,
         test_losses=test_losses,
         chosen=np.array(chosen),
-        weights=last.weights if wanted and arm == "federated" else {},
+        unsure=unsure,
+        harmonised=np.array([model.harmonised for model in models], dtype=bool),
+        calibrated=np.array([model.calibrated for model in models], dtype=bool),
+        weights=kept if wanted and arm == "federated" else {},
     )
 
 

@@ -14,12 +14,14 @@ _CODE = (
     "models/**/*.py",
     "study/*.py",
     "study/privacy/*.py",
+    "study/diagnosis/*.py",
     "client/learning/**/*.py",
     "client/federation/app.py",
     "client/federation/privacy/masking.py",
     "server/*.py",
     "sim/grid.py",
     "sim/evaluation/arms.py",
+    "sim/evaluation/people.py",
     "sim/evaluation/trainers.py",
 )
 

@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 from flwr.serverapp.strategy import Strategy
 
+from client.dataset.sheets.patients import Patient
 from client.eeg.windows import Windows
 from client.learning.examples import Examples
 from models.weights import Weights
@@ -23,6 +24,7 @@ class Experiment:
     inputs: np.ndarray  # each subject aligned by all of their own windows
     private: tuple[np.ndarray, Examples] | None = None  # the rows that train under privacy
     homes: dict[str, str]
+    patients: dict[str, Patient] = field(default_factory=dict)
     device: str
     runtime: str = "inprocess"
     keeps_weights: bool = False  # of the federated arm; a holdout always does
@@ -38,7 +40,11 @@ class Outcome:
     losses: np.ndarray  # (rounds,)
     test_losses: np.ndarray  # (rounds,), the cross-entropy summed over the test windows
     chosen: np.ndarray  # for each model, the round that it is from
-    weights: Weights = field(default_factory=dict)  # a holdout's federated model
+    # At the level subject: over the test windows, and whether each model was so.
+    unsure: np.ndarray
+    harmonised: np.ndarray
+    calibrated: np.ndarray
+    weights: Weights = field(default_factory=dict)  # a holdout's federated model, and its state
 
 
 def subjects_in(experiment: Experiment, *indices: np.ndarray) -> list[str]:

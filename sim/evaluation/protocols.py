@@ -136,6 +136,18 @@ def _apart(study: Study, windows: Windows, train: np.ndarray, test: np.ndarray) 
 def _require_trainable(fold: Fold, study: Study, windows: Windows) -> None:
     if not fold.train:
         raise InputError("Every subject is a test subject, so nobody is left to train on.")
+    if study.level == "subject":  # a site may then have one class
+        rows = np.concatenate(list(fold.train.values()))
+        people = windows.labels[rows[np.unique(windows.subjects[rows], return_index=True)[1]]]
+        for name, count in zip(
+            study.classes, np.bincount(people, minlength=len(study.classes)), strict=True
+        ):
+            if count < 2:
+                raise InputError(
+                    f"{fold.name} would train on {'one person' if count else 'nobody'} of the "
+                    f"class {name!r}. Add people, test fewer at once, or leave that class out."
+                )
+        return
     for site, index in fold.train.items():
         labels = np.unique(windows.labels[index])
         if len(labels) < 2:

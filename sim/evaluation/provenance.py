@@ -12,10 +12,12 @@ from client.learning.cohort_statistics import describe_cohort
 from fedeeg.aliases import Json
 from fedeeg.errors import InputError, abridge
 from models.file import SavedModel, load_model
-from models.weights import Weights
+from models.weights import Weights, under
 from sim.datasets.base import Dataset
 from sim.evaluation.experiment import Experiment, subjects_in
 from sim.evaluation.protocols import Fold
+from study.diagnosis.fit import STATE
+from study.global_model import people_origin
 from study.privacy.accounting import spent
 
 
@@ -78,12 +80,13 @@ def trained_model(
         about = {"subjects": named | subjects, "recordings": sorted(recordings), "cohort": cohort}
     return SavedModel(
         spec=study.spec,
-        weights=weights,
+        weights={key: value for key, value in weights.items() if "/" not in key},
         preprocessing=study.signal.model_dump(),
         origin={
             "dataset": name,
             "synthetic": dataset.synthetic,
             "adaptation": suited(study, experiment.windows, rows).adaptation.model_dump(),
             **about,
+            **people_origin(study, under(STATE, weights)),
         },
     )

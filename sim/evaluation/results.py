@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from client.learning.calibration import suited
+from client.learning.diagnosis.confounds import confound_scores
 from fedeeg import VERSION
 from fedeeg.aliases import Json
 from fedeeg.errors import abridge
@@ -16,6 +17,9 @@ from sim.evaluation.experiment import Experiment, Outcome, subjects_in
 from sim.evaluation.protocols import Fold
 from sim.evaluation.provenance import identical_subjects
 from sim.evaluation.scores import Scorer
+from sim.evaluation.sites import subject_classes
+from study.diagnosis.scores import site_alone, site_guess
+from study.diagnosis.wording import HARMONISED, UNCALIBRATED, confound_lines, site_warning
 from study.privacy.accounting import rounded_up, spent
 from study.schema import Arm
 
@@ -30,12 +34,14 @@ def build_results(
     outcomes: dict[Arm, list[Outcome]],
 ) -> Json:
     study, simulation, scorer = experiment.study, experiment.simulation, Scorer(experiment, folds)
-    return {
+    arms = {arm: scorer.arm(finished) for arm, finished in outcomes.items()}
+    results = {
         "format": FORMAT,
         "dataset": simulation.dataset,
         "synthetic": dataset.synthetic,
         "model": study.model.name,
         "protocol": simulation.protocol,
+        "level": study.level,
         "target_data": _target_data(experiment),
         "privacy": spent(study, study.federation.rounds),
         "split_by": dataset.unit,
@@ -44,7 +50,7 @@ def build_results(
         "borrowed": _borrowers(experiment, folds),
         "notes": _notes(experiment, dataset, folds),
         "credit": dataset.credit,
-        "arms": {arm: scorer.arm(finished) for arm, finished in outcomes.items()},
+        "arms": arms,
         "comparisons": scorer.comparisons(outcomes),
         "sites": sites,
         "folds": {fold.name: _describe(experiment, fold) for fold in folds},
@@ -58,6 +64,61 @@ def build_results(
         },
         "versions": {"fedeeg": VERSION, "python": platform.python_version(), **versions()},
     }
+    return _about_people(experiment, folds, results) if study.level == "subject" else results
+
+
+def _about_people(experiment: Experiment, folds: Sequence[Fold], results: Json) -> Json:
+    """Adds what else than the diagnosis could explain the result."""
+    n_classes, first = len(results["classes"]), next(iter(results["arms"].values()))
+    labels = {subject: own[0] for subject, own in subject_classes(experiment.windows).items()}
+    counts = np.array(
+        [
+            np.bincount([labels[s] for s in members], minlength=n_classes)
+            for members in results["sites"].values()
+        ]
+    )
+    results["site_classes"] = dict(zip(results["sites"], counts.tolist(), strict=True))
+    results["site_alone"] = site_alone(
+        np.sum([site_guess(own, counts.sum(axis=0)) for own in counts], axis=0)
+    )
+    results |= confound_scores(labels, experiment.patients)
+    lone = [site for site, own in results["site_classes"].items() if np.count_nonzero(own) == 1]
+    unsure = sum(own["unsure"] for own in first["subjects"].values())
+    notes = [
+        site_warning(first, results["site_alone"], n_classes),
+        *confound_lines(results, first["balanced_accuracy"]),
+        lone and f"The score at {abridge(lone)} is of one class only, since there is no other.",
+        first["harmonised"] and HARMONISED,
+        not first["calibrated"] and UNCALIBRATED,
+        unsure
+        and f"The model would not vouch for {unsure} of the tested people, whose recordings are "
+        "too short or too unlike the training data. They are scored all the same.",
+    ]
+    tested = (
+        (experiment.homes[subject] in fold.train)
+        for fold in folds
+        for subject in subjects_in(experiment, fold.test)
+    )
+    if any(arm["harmonised"] for arm in results["arms"].values()) and not all(tested):
+        results["target_data"] = "unlabelled"
+        notes.append("A site that did not train was centred on its test people, without labels.")
+    return results | {"notes": [*filter(None, notes), *results["notes"]]}
+
+
+def _level_notes(experiment: Experiment, dataset: Dataset) -> Iterator[str]:
+    yield from experiment.study.warnings
+    classes = subject_classes(experiment.windows)
+    mixed = [subject for subject, own in classes.items() if len(own) > 1]
+    if (
+        experiment.study.level == "window"
+        and dataset.unit == "subject"
+        and len(mixed) < len(classes) / 2
+    ):
+        but = f" Those with more than one are {abridge(mixed, 5)}." * bool(mixed)
+        yield (
+            f"WARNING: {'most people have' if mixed else 'everyone has'} only one class, and this "
+            f'study is about windows. If the classes are diagnoses, set level = "subject".{but}'
+        )
 
 
 def _describe(experiment: Experiment, fold: Fold) -> Json:
@@ -135,7 +196,11 @@ def _calibration_notes(
 
 def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> list[str]:
     simulation = experiment.simulation
-    notes = [*_privacy_notes(experiment, dataset), *dataset.notes]
+    notes = [
+        *_level_notes(experiment, dataset),
+        *_privacy_notes(experiment, dataset),
+        *dataset.notes,
+    ]
     if _target_data(experiment) == "labelled":
         notes += dataset.within_subject_notes
     if _target_data(experiment) == "unlabelled":

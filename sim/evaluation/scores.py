@@ -9,6 +9,7 @@ from fedeeg.aliases import Json
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
 from study import metrics
+from study.diagnosis.scores import contrasts_of, person_scores, within_site_pairs
 from study.schema import Arm
 
 
@@ -23,6 +24,7 @@ class Scorer:
         self.subjects: list[str] = np.unique(self.window_subjects).tolist()
         self.homes = np.array([experiment.homes[subject] for subject in self.subjects])
         self.adaptive = any(fold.adaptations for fold in folds)
+        self.classes, self.level = experiment.study.classes, experiment.study.level
         self.validated = bool(experiment.study.federation.validation)
 
     def _counts(self, predicted: np.ndarray) -> np.ndarray:
@@ -66,11 +68,31 @@ class Scorer:
                 "balanced_accuracy": [metrics.balanced_accuracy(self._counts(p)) for p in by_round],
             },
         }
+        if self.level == "subject":
+            self._add_people(scores, probabilities, outcomes)
         if self.validated:
             scores["chosen_rounds"] = [outcome.chosen.tolist() for outcome in outcomes]
         if self.adaptive:
             scores["before_adaptation"] = _headline(self._final_counts(outcomes, unadapted=True))
         return scores
+
+    def _add_people(self, scores: Json, each: np.ndarray, outcomes: Sequence[Outcome]) -> None:
+        """Every figure then counts people. `each` (n, n_classes) gives a window its person's."""
+        first = np.unique(self.window_subjects, return_index=True)[1]
+        labels, probabilities = self.labels[first], each[first]
+        predicted = probabilities.argmax(axis=1)
+        confusion = self._counts(each.argmax(axis=1)).astype(bool).sum(axis=0)
+        pairs = sum(
+            within_site_pairs(labels[at], probabilities[at]) for at in self._sites().values()
+        )
+        scores |= metrics.window_metrics(labels, probabilities)
+        scores |= person_scores(confusion, contrasts_of(labels, probabilities), np.array(pairs))
+        scores["harmonised"] = float(np.mean(np.concatenate([o.harmonised for o in outcomes])))
+        scores["calibrated"] = all(outcome.calibrated.all() for outcome in outcomes)
+        unsure = np.concatenate([outcome.unsure for outcome in outcomes])[first]
+        for n, own in enumerate(scores["subjects"].values()):
+            own["class"], own["predicted"] = self.classes[labels[n]], self.classes[predicted[n]]
+            own["probabilities"], own["unsure"] = probabilities[n].tolist(), bool(unsure[n])
 
     def comparisons(self, outcomes: dict[Arm, list[Outcome]]) -> list[Json]:
         counts: dict[str, np.ndarray] = {arm: self._final_counts(o) for arm, o in outcomes.items()}

@@ -7,9 +7,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from client.dataset.diagnoses import two_diagnoses
 from client.eeg.windows import Windows
 from fedeeg.errors import InputError, abridge, suggest
 from sim.datasets.base import Sites, site_names
+from study.schema import Study
 from study.seeds import derive_seed
 
 
@@ -34,6 +36,7 @@ def assign_sites(
     seed: int,
     unit: str,
     sizes: Sequence[float] | None = None,
+    patient_shares: Sequence[float] | None = None,
 ) -> Sites:
     classes = subject_classes(windows)
     count = wanted if isinstance(wanted, int) else len(wanted)
@@ -44,7 +47,9 @@ def assign_sites(
         )
     if isinstance(wanted, int):
         groups = deal(classes, count, seed=derive_seed(seed, "sites"))
-        if sizes:  # everyone gets one, and each next subject goes to the site furthest behind
+        if patient_shares:
+            groups = _by_shares(classes, patient_shares, sizes or [1] * count, seed)
+        elif sizes:  # everyone gets one, and each next subject goes to the site furthest behind
             deck = [s for turn in itertools.zip_longest(*groups) for s in turn if s]
             groups = [[] for _ in sizes]
             for subject in deck:
@@ -62,3 +67,35 @@ def assign_sites(
     if homeless := sorted(set(classes) - listed):
         raise InputError(f"simulation.sites leaves out {abridge(homeless)}. Give each a site.")
     return {name: sorted(wanted[name]) for name in sorted(wanted)}
+
+
+def _by_shares(
+    classes: Mapping[str, tuple], shares: Sequence[float], sizes: Sequence[float], seed: int
+) -> list[list[str]]:
+    """Everyone is dealt, so the sites' shares are those asked for as far as the cohort's allows."""
+    groups: list[list[str]] = [[] for _ in shares]
+    deck = np.random.default_rng(derive_seed(seed, "sites")).permutation(sorted(classes)).tolist()
+    for is_patient in (False, True):
+        people = [subject for subject in deck if (classes[subject] != (0,)) == is_patient]
+        wanted = np.multiply(sizes, shares if is_patient else 1 - np.array(shares))
+        if not wanted.any():
+            raise InputError("simulation.patient_shares leaves one class no site. Mix its values.")
+        ends = np.rint(np.cumsum(wanted) / wanted.sum() * len(people)).astype(int)
+        for group, start, end in zip(groups, [0, *ends], ends, strict=False):
+            group += people[start:end]
+    if not all(groups):
+        raise InputError("simulation.patient_shares leaves a site empty. Use fewer --sites.")
+    return [sorted(group) for group in groups]
+
+
+def require_diagnoses(study: Study, windows: Windows) -> None:
+    """That each person has one class, and each class more than one person."""
+    classes = {s: [study.classes[n] for n in own] for s, own in subject_classes(windows).items()}
+    if problems := two_diagnoses(classes):
+        raise InputError("\n".join(problems[:10]))
+    for name in study.classes:
+        if len(members := [subject for subject, own in classes.items() if name in own]) < 2:
+            raise InputError(
+                f"The class {name!r} has only one person, {abridge(members)}, so it cannot be "
+                "both learned and tested. Add people, or list the others as a study's classes."
+            )

@@ -6,9 +6,9 @@ import joblib
 from flwr.serverapp.strategy import Strategy
 
 from client.federation.app import Site, client_app
+from client.learning.alone import train_alone
 from client.learning.examples import Examples, joined
 from client.learning.personal_weights import Keeper
-from client.learning.training import train_alone
 from server.app import server_app
 from server.rounds import Round
 from sim.grid import InProcessGrid
@@ -51,10 +51,6 @@ def federate(
     grid.serve(server_app(study, fold=fold, on_round=on_round, strategy=strategy))
 
 
-def _together(sites: dict[str, Examples]) -> tuple[str, Examples]:
-    return "+".join(sites), joined(list(sites.values()))
-
-
 def pool(
     study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
 ) -> None:
@@ -66,7 +62,7 @@ def pool(
     )
     federate(
         study.model_copy(update={"federation": alone}),
-        dict([_together(sites)]),
+        {"+".join(sites): joined(list(sites.values()))},
         fold,
         device,
         on_round,
@@ -77,7 +73,6 @@ def train_together(
     study: Study, sites: dict[str, Examples], fold: str, device: str, on_round: OnRound
 ) -> None:
     """Training on these sites' data in one place, without noise."""
-    name, examples = _together(sites)
-    rounds = train_alone(study, examples, name=name, fold=fold, device=device)
+    rounds = train_alone(study, sites, fold=fold, device=device)
     for number, (weights, loss, memory) in enumerate(rounds, 1):
         on_round(Round(number=number, weights=weights, loss=loss, memory=memory))

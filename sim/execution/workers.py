@@ -23,6 +23,7 @@ from study.schema import Arm
 Task = tuple[Fold, Arm]
 
 _MAX_DEFAULT_JOBS = 8  # each worker holds PyTorch, which is about 0.4 GB
+_QUICK_TASKS = 30  # that are solved from sums, and end before workers would have started
 _WORTH_SPREADING = 5000  # windows through a network, which repay starting the workers
 
 
@@ -43,6 +44,8 @@ def run_tasks(
     experiment: Experiment, tasks: Sequence[Task], *, jobs: int | None, board: Path
 ) -> Iterator[tuple[int, Outcome]]:
     """Each task's index and outcome, as they finish. Tasks post their progress in `board`."""
+    if experiment.study.from_sums and len(tasks) <= _QUICK_TASKS:
+        jobs = jobs or 1
     # A rehearsal's sites are processes already.
     jobs = 1 if experiment.runtime == "deployed" else count_jobs(jobs, experiment.device)
     if len(tasks) == 1 and jobs > 1 and _is_worth_spreading(experiment, *tasks[0]):

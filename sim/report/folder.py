@@ -106,10 +106,14 @@ def _subjects_csv(results: Json) -> str:
     fold_of = {subject: name for name, fold in results["folds"].items() for subject in fold["test"]}
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["subject", "arm", *_COLUMNS, "fold", "dataset", "target_data", "format"])
+    answers = ["class", "predicted", "unsure"] * (results["level"] == "subject")
+    chances = [f"p_{name}" for name in results["classes"] if answers]
+    more = ["fold", "dataset", "target_data", "format", *answers, *chances]
+    writer.writerow(["subject", "arm", *_COLUMNS, *more])
     for arm, scores in results["arms"].items():
         for subject, own in scores["subjects"].items():
             row = [subject, arm, *(own[column] for column in _COLUMNS), fold_of[subject]]
             row += [results["dataset"], results["target_data"], results["format"]]
+            row += [*(own[column] for column in answers), *own.get("probabilities", ())]
             writer.writerow(map(inert, row))
     return text.getvalue()

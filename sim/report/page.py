@@ -4,6 +4,7 @@ from fedeeg.aliases import Json
 from fedeeg.pages.templates import render
 from sim.report import wording
 from sim.report.plots import figures
+from study.diagnosis.wording import auc_text
 from study.target_data import target_data_sentence
 
 _PROTOCOLS = {
@@ -21,7 +22,8 @@ def render_report(results: Json, study_toml: str) -> str:
     answer, reasons = wording.verdict(results)
     return render(
         "sim/report/report.html.jinja",
-        results,
+        {"level": "window"} | results,
+        auc_text=auc_text,
         study_toml=study_toml,
         protocol_name=_PROTOCOLS[results["protocol"]].format(unit=results["split_by"]),
         answer=answer,

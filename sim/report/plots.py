@@ -10,28 +10,26 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fedeeg.aliases import Json
 from fedeeg.pages.plots import (
-    BLUE,
+    ARMS,
     FAINT,
-    GREY,
     GRID_LINE,
-    ORANGE,
     SOFT,
     count_axis,
     drawn,
     new_figure,
     short,
 )
+from study.diagnosis.plots import roc_and_calibration
+from study.schema import FROM_SUMS
 
-# Told apart by shape too, for print and for colour-blind readers.
-_ARMS: dict[str, dict[str, Any]] = {
-    "federated": {"color": BLUE, "marker": "o", "zorder": 4},
-    "pooled": {"color": GREY, "marker": "s", "zorder": 2},
-    "local": {"color": ORANGE, "marker": "^", "zorder": 3},
-}
 _MAX_NAMED = 48  # subjects that fit along an axis
 
 
 def figures(results: Json) -> dict[str, str | None]:
+    if results.get("level") == "subject":
+        has_curves = results["study"]["training"]["optimizer"] not in FROM_SUMS
+        people = drawn(roc_and_calibration, results["arms"])
+        return {"people": people, "curves": drawn(_curves, results) if has_curves else None}
     named = len(next(iter(results["arms"].values()))["subjects"]) <= _MAX_NAMED
     return {
         "subjects": drawn(_subjects if named else _distribution, results),
@@ -75,7 +73,7 @@ def _subjects(results: Json) -> Figure:
     axes.vlines(range(len(order)), scores.min(axis=0), scores.max(axis=0), color=FAINT, zorder=1)
     for arm, values in zip(results["arms"], scores, strict=True):
         hollow: dict[str, Any] = {"mfc": "white", "ms": 8} if arm == "pooled" else {}
-        axes.plot(values, ls="", label=arm, clip_on=False, **_ARMS[arm], **hollow)
+        axes.plot(values, ls="", label=arm, clip_on=False, **ARMS[arm], **hollow)
     sites, starts, sizes = np.unique([first[s]["site"] for s in order], True, return_counts=True)
     for start, size in zip(starts[::2], sizes[::2], strict=True):
         axes.axvspan(start - 0.5, start + size - 0.5, color="#f4f6f9", zorder=0)
@@ -96,7 +94,7 @@ def _distribution(results: Json) -> Figure:
     axes = figure.add_subplot()
     for arm, scores in results["arms"].items():
         values = sorted(own["balanced_accuracy"] for own in scores["subjects"].values())
-        axes.plot(range(1, len(values) + 1), values, label=arm, markevery=0.1, **_ARMS[arm])
+        axes.plot(range(1, len(values) + 1), values, label=arm, markevery=0.1, **ARMS[arm])
     accuracy_axis(axes, results)
     axes.set_xlabel(f"{results['split_by'].capitalize()}s, from worst to best within each arm")
     axes.set_ylabel("Balanced accuracy")
@@ -111,12 +109,13 @@ def _curves(results: Json) -> Figure:
             values = np.array(scores["curves"][key], float)
             every = len(values) // 30 + 1
             axes.plot(
-                range(1, len(values) + 1), values, label=arm, ms=4, markevery=every, **_ARMS[arm]
+                range(1, len(values) + 1), values, label=arm, ms=4, markevery=every, **ARMS[arm]
             )
             count_axis(axes)
     title = "Training loss" + " (private arms withhold it)" * bool(results["privacy"])
     loss.set(title=title, xlabel="Round", ylim=(0, None))
+    tested = "people" if results.get("level") == "subject" else "windows"
     loss.grid(axis="y", color=GRID_LINE)
-    accuracy.set(title="Balanced accuracy on the test windows", xlabel="Round")
+    accuracy.set(title=f"Balanced accuracy on the test {tested}", xlabel="Round")
     accuracy_axis(accuracy, results)
     return _finish(figure, accuracy, results)

@@ -33,6 +33,8 @@ def verdict(results: Json) -> tuple[str, list[str]]:
             f"It was better for {sum(gain > 1e-12 for gain in gains)} of {len(gains)} sites and "
             f"{local['better']} of {tested} {unit}s (worse for {local['worse']}).",
         ]
+        if not clear and local["interval"] and local["interval"][0] * local["interval"][1] > 0:
+            reasons.append("That is not clear once the number of comparisons is allowed for.")
         if local["p_value_holm"] is None:
             answer = cannot
             reasons = [f"The test {unit}s are too few or too alike for a test.", *reasons]

@@ -38,7 +38,7 @@ class Request:
         """On the data that was asked for, and as a rule without our tuning. Later layers win."""
         simulation = {"dataset": self.dataset, "sites": self.sites}
         simulation |= {"data": self.data} if self.data else {}
-        tables = merge({"seed": self.seed, "simulation": simulation}, *layers)
+        tables = merge({"seed": self.seed, "level": "window", "simulation": simulation}, *layers)
         return load_study(None, tables, tuned=tuned)
 
 

@@ -96,5 +96,10 @@ def _own_sites(dataset: str, data: str | None) -> int | None:
     if dataset != "folder":
         return None
     # With classes and channels stated, no recording is opened.
-    stated = {"simulation": {"data": data}, "classes": [], "signal": {"channels": []}}
+    stated = {
+        "simulation": {"data": data},
+        "classes": [],
+        "level": "window",
+        "signal": {"channels": []},
+    }
     return defaults(stated).get("simulation", {}).get("sites")

@@ -56,8 +56,8 @@ def run_comparison(
             run = run_study(
                 study.model_copy(update={"seed": seed}), folder, device=device, jobs=jobs
             )
-            for subject, own in run["arms"]["federated"]["subjects"].items():
-                by_subject.setdefault(subject, []).append(own["balanced_accuracy"])
+            for subject, score in _subject_scores(run).items():
+                by_subject.setdefault(subject, []).append(score)
         scores[name] = {subject: float(np.mean(own)) for subject, own in sorted(by_subject.items())}
         estimate = asdict(metrics.estimate(np.array(list(scores[name].values()))))
         described[name] = {
@@ -79,6 +79,19 @@ def run_comparison(
     }
     files.write(out, "compare", results)
     return results
+
+
+def _subject_scores(run: Json) -> dict[str, float]:
+    """Their mean is the balanced accuracy, also where each person has one class."""
+    subjects = run["arms"]["federated"]["subjects"]
+    if run["level"] != "subject":
+        return {subject: own["balanced_accuracy"] for subject, own in subjects.items()}
+    true, said = (
+        np.array([run["classes"].index(own[key]) for own in subjects.values()])
+        for key in ("class", "predicted")
+    )
+    counts = metrics.confusions(true, said, np.arange(len(true)), n_classes=len(run["classes"]))
+    return dict(zip(subjects, metrics.subject_scores(counts).tolist(), strict=True))
 
 
 def _paired(first: str, second: str, scores: Mapping[str, Mapping[str, float]]) -> Json:

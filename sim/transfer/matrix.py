@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 from rich.console import Console
 
 from fedeeg.aliases import Json
-from fedeeg.errors import InputError
+from fedeeg.errors import InputError, abridge
 from fedeeg.pages.plots import new_figure, short, styled
 from sim.evaluation.protocols import Fold, make_folds
 from sim.evaluation.provenance import require_unseen
 from sim.evaluation.scores import Scorer
+from sim.evaluation.sites import subject_classes
 from sim.execution.folds import run_folds
 from sim.run import prepare
 from sim.transfer import files
@@ -44,7 +45,12 @@ def run_matrix(study: Study, out: Path, *, device: str, jobs: int | None, consol
         zip(sites, scores([_alone(site, left_out) for site in sites], "local"), strict=True)
     )
     together = {site: own for one in scores(left_out, "federated") for site, own in one.items()}
-    results = files.about(experiment, dataset) | {"target_data": study.target_data}
+    results: Json = files.about(experiment, dataset) | {"target_data": study.target_data}
+    classes = subject_classes(experiment.windows)
+    if lone := [
+        site for site, own in sites.items() if len({c for s in own for c in classes[s]}) == 1
+    ]:
+        results["notes"].append(f"A score at {abridge(lone)} is of one class only.")
     results |= {"trained_at": rows, "others_federated": together}
     with styled():
         files.write(out, "matrix", results, _plot(results))

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from models.weights import Weights, flattened, shaped_like
+from models.weights import flattened, shaped_like
 from study.messages import Order, Refusal, RefusedError, Update
 from study.privacy.stream import KEY_BYTES, Stream
 
@@ -50,8 +50,12 @@ def combine(shares: Mapping[int, bytes]) -> bytes:
     )
 
 
-def vector_size(weights: Weights) -> int:
-    return sum(weight.numel() for weight in weights.values()) + _EXTRAS
+def vector_size(order: Order) -> int:
+    expected = order.empty_update
+    return (
+        sum(v.numel() for part in (expected.weights, expected.sums) for v in part.values())
+        + _EXTRAS
+    )
 
 
 def to_fixed(values: np.ndarray, group: int) -> np.ndarray:
@@ -78,7 +82,7 @@ def from_fixed(total: np.ndarray) -> np.ndarray:
 
 def encode(update: Update, share: int, group: int) -> np.ndarray:
     values = np.append(flattened(update.weights).double().numpy(), [1, update.loss or 0])
-    return to_fixed(values * share, group)
+    return to_fixed(np.append(flattened(update.sums).numpy(), values * share), group)
 
 
 def decode(total: np.ndarray, order: Order) -> Update:
@@ -86,12 +90,14 @@ def decode(total: np.ndarray, order: Order) -> Update:
 
     `total` is uint64 (n_weights + 3,): the weights, the shares, the loss and a zero.
     """
-    values = from_fixed(total)
+    expected = order.empty_update
+    sums, values = np.split(from_fixed(total), [len(flattened(expected.sums))])
     shares, loss = values[-2:]
     if shares < 1:
         raise ValueError("the masks did not cancel")
     return Update(
-        weights=shaped_like(order.weights, torch.tensor(values[:-2] / shares)),
+        weights=shaped_like(expected.weights, torch.tensor(values[:-2] / shares)),
+        sums=shaped_like(expected.sums, torch.tensor(sums)),
         n_windows=int(shares),
-        loss=None if order.study.privacy else float(loss / shares),
+        loss=None if order.study.privacy or order.study.from_sums else float(loss / shares),
     )

@@ -19,6 +19,7 @@ import safetensors.torch
 from flwr.app import RecordDict
 from pydantic import BaseModel, ConfigDict, Field
 
+from models.weights import prefixed
 from study.messages import Order, pack_bytes, unpack_bytes
 from study.network import identity
 from study.privacy.masking import MAX_GROUP
@@ -85,7 +86,9 @@ P = TypeVar("P", bound=Part)
 
 def session_of(order: Order) -> Session:
     about = json.dumps([order.study.hash, order.fold, order.round]).encode()
-    digest = hashlib.sha256(about + safetensors.torch.save(order.weights)).digest()
+    digest = hashlib.sha256(
+        about + safetensors.torch.save(order.weights | prefixed("state", order.state))
+    ).digest()
     return Session(round=order.round, order=digest)
 
 

@@ -13,6 +13,7 @@ from client.federation.membership import holdout, peers
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import open_home
 from client.federation.privacy.ledger import Ledger
+from client.inference.model import open_model
 from client.learning.personal_weights import FileKeeper
 from models.file import SavedModel, load_model
 from models.registry import build_model
@@ -122,3 +123,16 @@ def test_a_federations_records_of_format_1(tmp_path):
         [2, 4],
     )
     assert Study.model_validate(progress.study).hash == progress.hash == APPROVED
+
+
+def test_a_format_1_model_of_diagnoses_opens_whole():
+    model = open_model(HERE / "diagnosis-1.safetensors")
+    people = model.people
+    assert (people.calibrated, people.harmonised, people.count, len(people.centre)) == (
+        True,
+        True,
+        19,
+        150,
+    )
+    logits = model.saved.build()(20 * pattern("input", 1, 5, 256))[0].tolist()
+    assert logits == pytest.approx([9.363, -9.363], abs=2e-3)

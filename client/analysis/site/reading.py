@@ -12,8 +12,9 @@ from client.analysis.epochs import CuedRecording, require_signal
 from client.analysis.people import Person, summarise
 from client.analysis.trials import Trial, read_trials
 from client.dataset.duplicates import Seen
-from client.dataset.folder import Listing, SiteFolder
+from client.dataset.folder import SiteFolder
 from client.dataset.labels import labelled_spans, marker_names
+from client.dataset.listing import Listing
 from client.dataset.review import UNLABELLED
 from client.dataset.sheets.participants import read_scores, score_key
 from client.dataset.site_file import SiteFile, squeezed

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import mne
 
-from client.dataset.folder import Listing, SiteFolder, open_folder
+from client.dataset.folder import SiteFolder, open_folder
+from client.dataset.listing import Listing
 from client.dataset.readiness import misfits, names_in, site_warnings
 from client.dataset.review import Review
 from client.dataset.site_file import FILE_NAME
@@ -71,7 +72,7 @@ def describe(
             windows[review.listing.subject or file] += review.windows
             dropped += review.plan.dropped
     errors = [problem["error"] for problem in problems]
-    reasons = misfits(site, errors, sum(windows.values(), Counter())) if whole_site else errors
+    reasons = misfits(site, errors, windows, study) if whole_site else errors
     signal = study.signal.model_dump() if study else SIGNAL_DEFAULTS
     return {
         "format": FORMAT,

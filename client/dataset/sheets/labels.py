@@ -1,5 +1,6 @@
 """A site's label sheet, in CSV or xlsx. Each row says what an entry of site.toml would."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from client.dataset.site_file import Entry, Range
@@ -30,14 +31,18 @@ def read_sheet(path: Path) -> list[tuple[str, Entry]]:
     return [(row.place, _entry(row)) for row in rows]
 
 
-def _entry(row: Row) -> Entry:
+def require_plain_cells(row: Row, columns: Sequence[str]) -> None:
     if any(len(cell) > _MAX_CELL for cell in row.cells.values()):
         raise InputError(f"{row.place} has a cell of over {_MAX_CELL} characters. Is a quote open?")
-    for column in ("subject", "class"):
+    for column in columns:
         if row.text(column).startswith("#") and row.text(column).endswith(("!", "?", "/A")):
             raise InputError(
                 f"{row.place}: the {column} is a spreadsheet's error, {row.text(column)}."
             )
+
+
+def _entry(row: Row) -> Entry:
+    require_plain_cells(row, ("subject", "class"))
     if not row.text("file"):
         raise InputError(f"{row.place} names no file. Fill it in on every row, or remove the row.")
     start, end, duration = (row.number(column) for column in ("start", "end", "duration"))

@@ -24,6 +24,10 @@ _BLANKS = ("", "n/a", "na", "nan", "null", "none", "-")
 _SECONDS_PER = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e-3, "min": 60, "minutes": 60}
 
 
+class NoHeadings(InputError):
+    """The file is not the kind of table that was asked for."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Row:
     place: str  # for messages
@@ -59,19 +63,24 @@ def read_table(
     columns: Columns,
     *,
     required: Sequence[str],
+    any_of: Sequence[Sequence[str]] = (),
     decimals: bool = False,
     times: Sequence[str] = (),
 ) -> list[Row]:
-    """The rows below the headings. `decimals` says that a program wrote it, with no thousands."""
+    """The rows below the headings. `decimals` says that a program wrote it, with no thousands.
+
+    The headings hold every `required` column, and one from each group in `any_of`.
+    """
+    needs = [*([column] for column in required), *any_of]
     is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
     content = read_small(path)
     grids = (_worksheets if is_workbook else _delimited)(path, content)
     tables = {
-        name: found for name, grid in grids.items() if (found := _header(grid, columns, required))
+        name: found for name, grid in grids.items() if (found := _header(grid, columns, needs))
     }
     if not tables:
-        wanted = " and ".join(columns[name][0] for name in required)
-        raise InputError(f"{path} has no row of headings with {wanted}. Add one above its rows.")
+        wanted = " and ".join(columns[group[0]][0] for group in needs)
+        raise NoHeadings(f"{path} has no row of headings with {wanted}. Add one above its rows.")
     if is_workbook and len(tables) > 1:
         raise InputError(f"{path} has such a table on several worksheets. Keep it on one.")
     name, (index, headings) = max(tables.items(), key=lambda item: len(item[1][1]))
@@ -131,7 +140,7 @@ def _is_garbled(cell: str) -> bool:
 
 
 def _header(
-    grid: Grid, columns: Columns, required: Sequence[str]
+    grid: Grid, columns: Columns, needs: Sequence[Sequence[str]]
 ) -> tuple[int, dict[int, tuple[str, float]]] | None:
     """The index of the row of headings, and for each known one its column and unit."""
     meaning = {heading: column for column, headings in columns.items() for heading in headings}
@@ -142,7 +151,7 @@ def _header(
             scale = _SECONDS_PER[words.pop()] if words[1:] and words[-1] in _SECONDS_PER else 1
             if column := meaning.get(" ".join(words)):
                 found[position] = column, float(scale)
-        if set(required) <= {column for column, _ in found.values()}:
+        if all(any(column in group for column, _ in found.values()) for group in needs):
             return index, found
     return None
 

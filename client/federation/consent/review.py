@@ -35,7 +35,7 @@ def review(home: Home, file: Path | None, digits: str | None) -> tuple[Proposal,
 def _about_study(home: Home, study: Study) -> str:
 
     split = split_subjects(home, study, site_data(open_folder(home.folder), study).windows)
-    require_subjects(home, len(split.training))
+    require_subjects(home, split)
     return summary(home, study, split)
 
 

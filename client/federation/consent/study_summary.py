@@ -3,6 +3,7 @@
 import math
 import textwrap
 
+from client.federation.consent import diagnosis_summary
 from client.federation.membership import peers
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.holdout import SubjectSplit
@@ -34,6 +35,7 @@ def summary(home: Home, study: Study, split: SubjectSplit) -> str:
             f"{signal.window:g} s.",
             f"Here {len(split.training)} people would train it, and {len(split.held_out)} "
             "would be held out to judge it.",
+            *diagnosis_summary.about(home, study, split),
         ],
         "What leaves this site": _leaves(home, study, split),
         "What never does": [NEVER_LEAVES],
@@ -51,14 +53,20 @@ def bulleted(sections: dict[str, list[str]]) -> str:
 
 def _leaves(home: Home, study: Study, split: SubjectSplit) -> list[str]:
     size = sum(weight.numel() for weight in live_weights(build_model(study.spec)).values())
+    counted = "people" if study.level == "subject" else "windows"
     update = f"In each of {study.federation.rounds} rounds, the model's {size:,} weights after " + (
         "training here with noise. No count, loss or score goes with them."
         if study.privacy
-        else "training here, the number of windows trained on, and the mean training loss."
+        else f"training here, the number of {counted} trained on, and the mean training loss."
     )
-    leaves = [update, f"This site's name, {home.name}, and a number for the reason if it refuses."]
+    updates = [*[update] * (not study.from_sums), *diagnosis_summary.leaves(home, study)]
     if study.federation.secure_aggregation:
-        leaves[0] += " All of it is masked."
+        updates[-1] += " All of it is masked."
+    leaves = [
+        *updates,
+        f"This site's name, {home.name}, and a number for the reason if it refuses.",
+    ]
+    if study.federation.secure_aggregation:
         leaves.append(MASKING_LEAVES)
     if study.federation.validation:
         leaves.append("In each round, the shared model's accuracy on two or more people set aside.")
@@ -71,6 +79,8 @@ def _leaves(home: Home, study: Study, split: SubjectSplit) -> list[str]:
 
 
 def _guarantee(study: Study, split: SubjectSplit) -> list[str]:
+    if study.from_sums and not study.privacy:
+        return [diagnosis_summary.revealed(study)]
     if not (privacy := study.privacy):
         return [
             "There is no differential privacy. Weights can reveal something of the data behind "
@@ -106,7 +116,8 @@ def promise(privacy: Privacy | Budget, what: str, *, whole: str) -> str:
 
 def _masking(home: Home, study: Study) -> str:
     if not study.federation.secure_aggregation:
-        return "The coordinator sees this site's own weights. Every site gets the shared model."
+        sent = "sums" if study.from_sums else "weights"
+        return f"The coordinator sees this site's own {sent}. Every site gets the shared model."
     least = study.federation.min_group
     return (
         f"In each round the coordinator sees only a sum over at least {least} sites. Every site "

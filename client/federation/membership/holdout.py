@@ -2,13 +2,13 @@
 
 import hashlib
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from client.eeg.windows import Windows
+from client.eeg.windows import Windows, by_subject
 from client.federation.membership.home import Home
 from client.federation.membership.policy import Policy
 from fedeeg.atomic import write_atomically
@@ -22,16 +22,22 @@ FORMAT = 1
 class SubjectSplit:
     training: list[str]
     held_out: list[str]
+    withheld: list[str] = field(default_factory=list)  # too few of their class to hide in a sum
 
 
-def divide(windows: Windows, policy: Policy, trained: set[str], tested: set[str]) -> SubjectSplit:
-    """Whoever has `trained` a model is never held out, since a later study may start from it."""
+def divide(
+    windows: Windows, policy: Policy, trained: set[str], tested: set[str], least: int = 1
+) -> SubjectSplit:
+    """Whoever has `trained` a model is never held out, since a later study may start from it.
+
+    At `least` so many of each class are left to train on.
+    """
     groups = defaultdict(list)
     subjects = np.unique(windows.subjects).tolist()
     for subject in sorted(subjects, key=_lot):
         groups[tuple(np.unique(windows.labels[windows.subjects == subject]))].append(subject)
-    # In turn from patients and controls, and leaving one of each to train on.
-    places = {s: n / len(group) for group in groups.values() for n, s in enumerate(group[:-1])}
+    # In turn from patients and controls.
+    places = {s: n / len(group) for group in groups.values() for n, s in enumerate(group[:-least])}
     free = sorted(set(places) - trained, key=lambda s: (s not in tested, places[s], s))
     wanted = max(round(policy.held_out * len(subjects)), policy.held_out > 0)
     held_out = free[: max(min(wanted, len(subjects) - policy.min_subjects), 0)]
@@ -62,7 +68,17 @@ def _history(home: Home) -> tuple[set[str], set[str]]:
 
 
 def split_subjects(home: Home, study: Study, windows: Windows) -> SubjectSplit:
-    return (divide_apart if study.privacy else divide)(windows, home.policy, *_history(home))
+    policy = home.policy
+    if study.privacy:
+        return divide_apart(windows, policy, *_history(home))
+    if not study.from_sums or study.federation.secure_aggregation:
+        return divide(windows, policy, *_history(home))
+    # The coordinator sees a sum for each class, and that of one person would be their own.
+    split = divide(windows, policy, *_history(home), least=policy.min_subjects)
+    labels = {s: windows.labels[rows[0]] for s, rows in by_subject(windows.subjects).items()}
+    sizes = Counter(labels[subject] for subject in split.training)
+    few = [subject for subject in split.training if sizes[labels[subject]] < policy.min_subjects]
+    return SubjectSplit(sorted(set(split.training) - set(few)), split.held_out, few)
 
 
 def remember(home: Home, split: SubjectSplit) -> None:

@@ -13,17 +13,24 @@ from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home
 from client.federation.privacy.policy_checks import shares_scores
 from client.learning.alignment import cohort_inputs
+from client.learning.alone import train_alone
 from client.learning.calibration import before_and_after, suited
 from client.learning.calibration_split import calibration_split, confusions_of
 from client.learning.cohort_statistics import describe_cohort
+from client.learning.diagnosis.confounds import confound_scores
+from client.learning.diagnosis.local_adjustment import adjusted
+from client.learning.diagnosis.people import person_logits, probabilities_of
 from client.learning.examples import Examples
-from client.learning.training import train_alone
+from client.learning.training import model_with
 from fedeeg.aliases import Json, Say
 from fedeeg.atomic import move_aside, write_atomically
 from fedeeg.errors import InputError
 from fedeeg.pages.templates import render
 from models.weights import Weights, all_finite
 from study import messages, metrics
+from study.diagnosis.scores import cross_validated, wilson
+from study.diagnosis.training_people import TrainingPeople
+from study.diagnosis.wording import confound_lines, summary_lines
 from study.file import to_toml
 from study.global_model import initial_weights, shared_model
 from study.messages import Order, Refusal, RefusedError, Scores
@@ -39,7 +46,10 @@ def conclude(home: Home, data: LocalData, order: Order, device: str, say: Say) -
     folder = home.path / "results" / study.hash[:SHORT_HASH]
     if not (messages.fits(order.weights, initial_weights(study, "")) and all_finite(order.weights)):
         raise RefusedError(Refusal.MESSAGE, "The final weights do not fit the study's model.")
-    model, path = shared_model(study, order.weights).to_bytes(), folder / "model.safetensors"
+    model, path = (
+        shared_model(study, order.weights, order.state).to_bytes(),
+        folder / "model.safetensors",
+    )
     is_new = not path.exists() or path.read_bytes() != model
     if approvals.state(study) == "finished":
         if is_new:
@@ -56,10 +66,13 @@ def conclude(home: Home, data: LocalData, order: Order, device: str, say: Say) -
         if own := data.keeper(study).before(order.round + 1):
             order = replace(order, weights=order.weights | own)
             scored = folder / "personal.safetensors"
-            write_atomically(scored, shared_model(study, order.weights).to_bytes())
+            write_atomically(scored, shared_model(study, order.weights, order.state).to_bytes())
         prepared = data.for_study(study)
-        results = compare(home.name, prepared, order, device)
-        _write_companions(home, prepared, study, results, shared=path, scored=scored)
+        people = _own_people(home.name, prepared, order, device)
+        results = compare(home.name, prepared, order, device, people) | _about_people(
+            prepared, order
+        )
+        _write_companions(home, prepared, study, results, people, shared=path, scored=scored)
         page = render("client/federation/node/comparison.html.jinja", results)
         write_atomically(folder / "comparison.json", json.dumps(results, indent=1).encode())
         write_atomically(folder / "report.html", page.encode())
@@ -77,7 +90,14 @@ def conclude(home: Home, data: LocalData, order: Order, device: str, say: Say) -
 
 
 def _write_companions(
-    home: Home, prepared: StudyData, study: Study, results: Json, *, shared: Path, scored: Path
+    home: Home,
+    prepared: StudyData,
+    study: Study,
+    results: Json,
+    people: TrainingPeople | None,
+    *,
+    shared: Path,
+    scored: Path,
 ) -> None:
     """A model card travels, so the record has figures only if this site shares its scores."""
     trained = np.flatnonzero(np.isin(prepared.windows.subjects, prepared.split.training))
@@ -89,12 +109,35 @@ def _write_companions(
         own = SiteRecord(trained=results["trained"], held_out=count, balanced_accuracy=mean)
         known |= {"balanced_accuracy": mean, "interval": interval}
         records[scored] = Record(sites={home.name: own}, local=results["local"]["mean"], **known)
+    more = {"people": people.model_dump()} if people else {}
     for path, record in records.items():
-        content = companion(path.read_bytes(), record, cohort=cohort)
+        content = companion(path.read_bytes(), record, cohort=cohort, **more)
         write_atomically(companion_of(path), content, private=True)  # no noise covers the cohort
 
 
-def compare(name: str, prepared: StudyData, order: Order, device: str) -> Json:
+def _own_people(name: str, prepared: StudyData, order: Order, device: str) -> TrainingPeople | None:
+    if order.study.level != "subject":
+        return None
+    model = model_with(order.study, order.weights, device)
+    return adjusted(order.study, TrainingPeople.of(order.state), model, prepared.training, name)
+
+
+def _about_people(prepared: StudyData, order: Order) -> Json:
+    """The federation's cross-validation, and what age and sex alone would score here."""
+    study, windows = order.study, prepared.windows
+    if study.level != "subject":
+        return {}
+    labels = {s: int(windows.labels[rows[0]]) for s, rows in by_subject(windows.subjects).items()}
+    about, scores = confound_scores(labels, prepared.patients), cross_validated(order.state)
+    accuracy = scores["balanced_accuracy"] if scores else None
+    notes = summary_lines(scores, study.classes) if scores else []
+    notes += confound_lines(about | {"classes": study.classes}, accuracy)
+    return about | {"level": study.level, "cross_validation": scores, "notes": notes}
+
+
+def compare(
+    name: str, prepared: StudyData, order: Order, device: str, people: TrainingPeople | None = None
+) -> Json:
     study, subjects = order.study, prepared.split.held_out
     results: Json = {
         "format": FORMAT,
@@ -116,18 +159,25 @@ def compare(name: str, prepared: StudyData, order: Order, device: str) -> Json:
     )
     scoring = suited(study, windows, np.flatnonzero(trained))
 
-    def counts(weights: Weights) -> np.ndarray:
+    def counts(weights: Weights, people: TrainingPeople | None) -> np.ndarray:
         splits = [calibration_split(study, windows, rows[subject]) for subject in subjects]
         found = [
             before_and_after(scoring, weights, windows, s, labelled=False, device=device)[1]
             for s in splits
         ]
+        if people:  # all of a person's windows get their one answer
+            found = [
+                np.tile(probabilities_of(person_logits(p), people), (len(p), 1)) for p in found
+            ]
         tested = np.concatenate([s.test for s in splits])
         return confusions_of(study, windows, tested, np.concatenate(found).argmax(axis=1))
 
     try:
-        [(alone, *_)] = deque(train_alone(study, own, name=name, fold=order.fold, device=device), 1)
-        found = {"shared": counts(order.weights), "local": counts(alone)}
+        [(alone, *_)] = deque(train_alone(study, {name: own}, fold=order.fold, device=device), 1)
+        found = {
+            "shared": counts(order.weights, people),
+            "local": counts(alone, people and TrainingPeople()),
+        }
     except InputError as error:  # a refusal would tell the coordinator something of the data
         return results | {"verdict": f"The models could not be compared. {error}"}
     values = {model: metrics.subject_scores(found[model]) for model in found}
@@ -136,6 +186,8 @@ def compare(name: str, prepared: StudyData, order: Order, device: str) -> Json:
         results[model] = asdict(metrics.estimate(own_values))
         results[model]["mean"] = float(np.clip(results[model]["mean"], 0, 1))
         results[model]["spread"] = float(own_values.std(ddof=1)) if len(subjects) > 1 else 0.0
+        if people:  # each is right or wrong, so a few could seem to have no spread
+            results[model]["interval"] = wilson(results[model]["mean"], len(subjects))
         results[model] |= {} if sound else {"interval": None}
     results["subjects"] = {
         subject: {model: metrics.balanced_accuracy(found[model][n : n + 1]) for model in found}

@@ -18,6 +18,7 @@ from client.federation.privacy.ledger import Ledger
 from client.federation.privacy.masking import Respondent
 from client.federation.privacy.policy_checks import require_policy
 from client.learning.device import explaining_memory
+from client.learning.diagnosis.sums import Limits
 from client.learning.training import NotFiniteError
 from fedeeg.aliases import Say
 from fedeeg.errors import InputError
@@ -44,6 +45,7 @@ class Gate:
             keeper=data.keeper,
             peers=lambda: [peer.key for peer in peers.trusted(home)],
             respondent=Respondent(data.answers.sums, data.answers.confirm),
+            limits=lambda: Limits(home.policy.min_subjects, home.policy.share_scores),
         )
         self._app = client_app(site, mods=())
         self._bundle = hashlib.sha256(bundle()).hexdigest()

@@ -108,7 +108,8 @@ class Ledger:
         outbox = self._home.path / "last-updates" / study.hash
         if not (content := _kept(outbox, asked)):
             self.require_round(study, study.privacy)
-            content = safetensors.torch.save(train().weights)
+            update = train()
+            content = safetensors.torch.save(update.sums if study.from_sums else update.weights)
             outbox.parent.mkdir(exist_ok=True)
             write_atomically(outbox, asked + _digest(content) + content, private=True)
         with self._home.audit.lock:
@@ -117,7 +118,8 @@ class Ledger:
                 cost = asdict(calibrate(study.privacy, study.federation.rounds))
                 cost |= {"unit": study.privacy.unit, "delta": study.privacy.delta}
                 self._append("charge", study, order.round, update=_digest(content).hex(), **cost)
-        return Update(weights=safetensors.torch.load(content))
+        sent = safetensors.torch.load(content)
+        return Update(weights={}, sums=sent) if study.from_sums else Update(weights=sent)
 
     def charge_query(self, query: Query, digest: str) -> None:
         """For the answer with that digest. A query can have no other."""

@@ -1,5 +1,6 @@
 """Whether a study meets the site's terms."""
 
+from client.federation.membership.holdout import SubjectSplit
 from client.federation.membership.home import Home
 from client.federation.privacy.ledger import Ledger
 from fedeeg.errors import InputError
@@ -30,12 +31,16 @@ def require_policy(home: Home, study: Proposal) -> None:
     Ledger(home).require_room(study)
 
 
-def require_subjects(home: Home, count: int) -> None:
-    if count < (least := home.policy.min_subjects):
+def require_subjects(home: Home, split: SubjectSplit) -> None:
+    if (count := len(split.training)) < (least := home.policy.min_subjects):
+        why = (
+            " Unless the study is masked, a class with fewer people than that is left out."
+            * bool(split.withheld)
+        )
         raise RefusedError(
             Refusal.DATA,
             f"This study would train on {count} people here, and min_subjects in "
-            f"{home.path / 'policy.toml'} is {least}.",
+            f"{home.path / 'policy.toml'} is {least}.{why}",
         )
 
 

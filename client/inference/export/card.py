@@ -189,5 +189,12 @@ def _limits(model: Model) -> Iterator[str]:
     yield "It always answers with one of its classes, whatever the person is doing."
     yield "Blinks and muscle are not removed, and it may rely on them."
     yield "Other devices, ages, conditions and tasks than the study's were not tested."
-    yield "Its probabilities were not checked against how often it is right."
+    if people := model.people:
+        yield "It answers for a whole person, by the mean of their windows' logits."
+        if people.harmonised:
+            yield "Its sites were harmonised, so each site must centre it on its own people."
+    if people and people.calibrated:
+        yield "Its probabilities are calibrated for classes that are equally likely beforehand."
+    else:
+        yield "Its probabilities were not checked against how often it is right."
     yield from map(_text, record.notes if record else [])

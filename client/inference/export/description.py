@@ -49,6 +49,8 @@ def _steps(model: Model) -> list[str]:
         *steps,
         f'Resample to {signal.sfreq:g} Hz: scipy.signal.resample_poly(padtype="line").',
         f"Cut windows of {signal.n_times} samples, one every {signal.n_step}.",
+        *["A person's probabilities are the softmax of the mean of their windows' logits."]
+        * bool(model.people),
     ]
 
 

@@ -59,11 +59,11 @@ def band_bins(model: nn.Module, n_times: int, n_bands: int) -> list[np.ndarray]:
 
 def _waves(bins: list[np.ndarray], n_times: int) -> Tensor:
     """Cosines and sines, of shape (bands, n_times, 2 × the widest band), padded with zeros."""
-    waves = np.zeros((len(bins), n_times, 2 * max(map(len, bins))))
+    waves = np.zeros((len(bins), n_times, 2, max(map(len, bins))))
     for own, band in zip(waves, bins, strict=True):
         angles = 2 * np.pi * np.outer(np.arange(n_times), band) / n_times
-        own[:, : 2 * len(band)] = np.hstack([np.cos(angles), np.sin(angles)])
-    return torch.tensor(waves)
+        own[..., : len(band)] = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    return torch.tensor(waves).flatten(2)
 
 
 class _PlainConv(ScalpConv):
@@ -135,7 +135,7 @@ class Graph(nn.Module):
         centred = windows.double() - windows.double().mean(dim=-1, keepdim=True)
         if isinstance(self.model, tangent.Tangent):
             spectra = centred[:, None] @ self.get_buffer("waves")
-            inputs = _vectors(spectra, whitener, self.model.off_diagonal)
+            inputs = _vectors(self.model, spectra, whitener)
         elif whitener is None:
             inputs = windows
         elif self.waves is None:
@@ -147,14 +147,16 @@ class Graph(nn.Module):
         return logits.softmax(dim=1), logits
 
 
-def _vectors(spectra: Tensor, whitener: Tensor | None, off_diagonal: float) -> Tensor:
-    """From spectra (n, n_bands, n_chans, n_waves) to tangent vectors (n, n_features).
-
-    `whitener` is (n_bands, n_chans, n_chans).
-    """
-    n_chans = spectra.shape[-2]
-    covariances = spd.shrink(spectra @ spectra.mT, tangent.SHRINKAGE)
-    logs = logm(covariances if whitener is None else whitener @ covariances @ whitener)
-    rows, columns = np.triu_indices(n_chans) if off_diagonal else np.diag_indices(n_chans)
-    entries = logs.flatten(2).index_select(2, torch.tensor(rows * n_chans + columns))
-    return (entries * torch.tensor(np.where(rows == columns, 1.0, off_diagonal))).flatten(1).float()
+def _vectors(model: tangent.Tangent, spectra: Tensor, whitener: Tensor | None) -> Tensor:
+    """From the output (n, n_bands, n_chans, n_waves) of `_waves` to vectors (n, n_features)."""
+    parts = [spd.shrink(spectra @ spectra.mT, tangent.SHRINKAGE)]
+    if model.is_complex:
+        cosines, sines = spectra.chunk(2, dim=-1)
+        parts.append((1 - tangent.SHRINKAGE) * (cosines @ sines.mT - sines @ cosines.mT))
+    parts = [part if whitener is None else whitener @ part @ whitener for part in parts]
+    if not model.is_complex:
+        return model.entries(logm(parts[0]), None)
+    # A + iB acts as the real matrix [[A, -B], [B, A]] does, and so does its logarithm.
+    (a, b), n_chans = parts, spectra.shape[-2]
+    logs = logm(torch.cat([torch.cat([a, -b], dim=-1), torch.cat([b, a], dim=-1)], dim=-2))
+    return model.entries(logs[..., :n_chans, :n_chans], logs[..., n_chans:, :n_chans])

@@ -67,8 +67,9 @@ def run_live(
     lsl = load_lsl(stream.hosts) if publish or not replay else None
     with ExitStack() as stack:
         stack.enter_context(reproducible())
-        saved = open_model(model).saved
-        predictor = Predictor(saved)
+        opened = open_model(model)
+        opened.require_windows("live use")
+        predictor = Predictor(saved := opened.saved)
         items: Iterator[Chunk | str | None]
         if replay:
             raw = _recording(replay, sfreq, stream.unit, say)

@@ -84,6 +84,9 @@ CASES = [(name, "euclidean", None, "batch") for name in MODELS] + [
     ("camnn", "none", None, "group"),
     ("secnn-lstm", "riemannian", None, "group"),
     ("tangent", "none", "damped", "batch"),
+    ("tangent", "none", "cross-spectral", "batch"),
+    ("tangent", "euclidean", "cross-spectral", "batch"),
+    ("tangent", "none", "relative", "batch"),
     ("tangent", "riemannian", "diagonal", "batch"),
 ]
 

@@ -1,0 +1,70 @@
+"""What a study at the level subject adds to the summary that a site approves."""
+
+from client.dataset.folder import open_folder
+from client.federation.membership.holdout import SubjectSplit
+from client.federation.membership.home import Home
+from fedeeg.errors import abridge
+from study.diagnosis.layout import n_features
+from study.schema import Study
+
+_WRONG_LEVEL = (
+    "WARNING: your labels are diagnoses from a patient list, and this study is set up for classes "
+    'that change within a person. Ask the coordinator to set level = "subject".'
+)
+
+
+def about(home: Home, study: Study, split: SubjectSplit) -> list[str]:
+    if study.level != "subject":
+        return [_WRONG_LEVEL] * any(one.by_list for one in open_folder(home.folder).listings)
+    withheld = (
+        f"{abridge(split.withheld)} would be left out, because their class has fewer than "
+        f"{home.policy.min_subjects} people here (min_subjects), too few to hide in a sum. "
+        "A masked study could include them."
+    )
+    whole = "Each class is a diagnosis that belongs to a person, and each person counts once."
+    return [whole, *[withheld] * bool(split.withheld), *study.warnings]
+
+
+def leaves(home: Home, study: Study) -> list[str]:
+    if study.level != "subject" or (study.privacy and not study.from_sums):
+        return []
+    federation, size = study.federation, n_features(study.spec)
+    rounds, features = (
+        f"In each of {federation.rounds} rounds",
+        f"{size:,} features of the spectrum",
+    )
+    if study.privacy:
+        return [
+            f"{rounds}, for each class, the number of people and the sum of their {features}, "
+            "with noise."
+        ]
+    texts = [
+        f"{rounds}, for each class, the number of people and sums of their {features}, of the "
+        "features' squares, and of the features times the model's scores."
+        if study.from_sums
+        else f"The number of people in each class, and sums over everyone of {features} and of "
+        "their squares, by which the model recognises a recording that is unlike them."
+    ]
+    if folds := federation.cross_validation:
+        texts.append(
+            f"The same {'sums' if study.from_sums else 'weights'} for {folds} further models, "
+            "which each leave a part of the people out, and sums of those people's scores. "
+            f"A class is cut into no parts of fewer than {home.policy.min_subjects} people."
+        )
+    if folds and home.policy.share_scores:
+        texts.append(
+            "In the last round, how many people of each class were judged rightly and wrongly, and "
+            "a histogram of their probabilities."
+        )
+    return texts
+
+
+def revealed(study: Study) -> str:
+    whose = "all the sites' people" if study.federation.secure_aggregation else "this site's people"
+    return (
+        "There is no differential privacy. The sums are exact, and show the mean spectrum of "
+        f"small groups of {whose} and how they vary around it. Someone who has a person's "
+        "recording can tell from them whether that person took part, and with which diagnosis. "
+        "A dishonest coordinator could work out single people's features. No recording can be "
+        "rebuilt from them."
+    )

@@ -1,0 +1,1 @@
+"""Studies at the level subject, in which a label such as a diagnosis belongs to the person."""

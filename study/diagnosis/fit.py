@@ -1,0 +1,80 @@
+"""From a round's total of the sites' sums to the next model and state."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from models.weights import Weights, prefixed, under
+from study.diagnosis import ridge
+from study.diagnosis.calibration import discriminant
+from study.diagnosis.layout import COUNT_WEIGHT, clipping
+from study.schema import Study
+
+STATE = "people"  # the prefix of the state, within a round's memory
+_HEAD = ("classifier.weight", "classifier.bias")
+_NEVER = -50.0  # the logit of a class that nobody had
+
+
+def added(parts: Iterable[Weights]) -> Weights:
+    total: Weights = {}
+    for part in parts:
+        total = {key: total.get(key, 0) + value for key, value in part.items()}
+    return total
+
+
+def advance(
+    study: Study, number: int, state: Weights, weights: Weights, sums: Weights
+) -> tuple[Weights, Weights]:
+    """After round `number`. `weights` are those that the sites trained, if they train any."""
+    if not state:
+        return weights, state
+    if study.privacy:
+        return _nearest_mean(study, number, state, sums["clipped"])
+    state = state | {"people": sums["people"]} | prefixed("tally", under("tally", sums))
+    total, square = sums["features"] / sums["people"].sum()
+    state |= {"centre": total, "spread": (square - total**2).clamp(min=0).sqrt()}
+    # The folds' networks each have a threshold of their own, which says nothing of the model's.
+    if found := discriminant(sums["held_out"].numpy(), shifts=study.from_sums):
+        state["matrix"], state["class_logits"] = map(torch.tensor, found)
+    if study.from_sums:
+        if number == 1:
+            state["harmonised"] = _harmonises(study, sums)
+        state |= ridge.step(state, sums, study.training.weight_decay)
+        weights = {f"classifier.{key}": state[key][0].float() for key in ("weight", "bias")}
+        if number <= study.federation.rounds // 3:  # a site that came late may be the odd one
+            state["harmonised"] = _harmonises(study, sums)
+    for fold, people in enumerate(sums.get("fold_people", ()), 1):
+        means = {key: value / people for key, value in under(f"fold-{fold}", sums).items()}
+        state |= prefixed(f"fold-{fold}", means) if people > 0.5 else {}
+    if state["matrix"].any() and number == study.federation.rounds:
+        head = {key: state["matrix"] @ weights[key].double() for key in _HEAD if key in weights}
+        if "classifier.bias" in head:
+            head["classifier.bias"] += state["class_logits"].mean(dim=0)
+        weights = weights | {key: value.float() for key, value in head.items()}
+    if study.from_sums:
+        weights["classifier.bias"] = weights["classifier.bias"].where(sums["people"] > 0.5, _NEVER)
+    return weights, state
+
+
+def _harmonises(study: Study, sums: Weights) -> Tensor:
+    wanted = study.federation.harmonise
+    chosen = wanted == "always" or (wanted == "auto" and ridge.sites_differ(sums))
+    return torch.tensor(chosen, dtype=torch.float64)
+
+
+def _nearest_mean(
+    study: Study, number: int, state: Weights, noised: Tensor
+) -> tuple[Weights, Weights]:
+    """From clipped sums (n_classes, n_features + 1), whose last column counts the people."""
+    centre, radius = clipping(study, state, number)
+    people = torch.lerp(state["people"], noised[:, -1] / COUNT_WEIGHT, 1 / number)
+    found = centre + radius * noised[:, :-1] / people.clamp(min=2)[:, None]
+    # The first round only finds the centre. The others are averaged, which averages their noise.
+    means = torch.lerp(state["means"], found, 1 / max(number - 1, 1))
+    apart = means - means.mean(dim=0)
+    lengths = apart.square().sum(dim=1)
+    weight = apart / (2 * lengths.mean()).clamp(min=1e-12)
+    bias = -weight @ means.mean(dim=0) - (weight * apart).sum(dim=1) / 2
+    weights = {"classifier.weight": weight.float(), "classifier.bias": bias.float()}
+    return weights, {"means": means, "people": people}

@@ -1,0 +1,101 @@
+"""What travels beside the weights: the coordinator's state, and the sums that each site adds.
+
+Model 0 trains on everyone. Under cross-validation, model k trains without the people of fold k,
+and scores them. Every sum is over people, so the coordinator needs only the total over the sites.
+"""
+
+from dataclasses import replace
+
+import torch
+
+from fedeeg.errors import InputError
+from models.networks.tangent import Tangent
+from models.spec import ModelSpec
+from models.weights import Weights, prefixed
+from study.schema import Study
+
+BINS, LOGIT_RANGE = 80, 8.0  # of the histograms of held-out probabilities, on the logit scale
+COUNT_WEIGHT = 0.25  # a private person's count, beside their features of length 1
+_FIRST_RADIUS = 4  # times privacy.clip, while the centre is not yet known
+
+
+def describer(spec: ModelSpec) -> Tangent | None:
+    """Gives the features by which a recording is compared with those that a model trained on."""
+    try:
+        return Tangent(spec if spec.name == "tangent" else replace(spec, preset="cross-spectral"))
+    except InputError:  # a network may take windows that are too short for a spectrum
+        return None
+
+
+def n_features(spec: ModelSpec) -> int:
+    return reader.classifier.in_features if (reader := describer(spec)) else 0
+
+
+def _zeros(**shapes: tuple[int, ...]) -> Weights:
+    return {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
+
+
+def _sizes(study: Study) -> tuple[int, int, int]:
+    return study.federation.cross_validation + 1, len(study.classes), n_features(study.spec)
+
+
+def _fold_models(study: Study, weights: Weights) -> Weights:
+    folds = range(1, study.federation.cross_validation + 1)
+    return {k: v.double() for n in folds for k, v in prefixed(f"fold-{n}", weights).items()}
+
+
+def _tally(n_classes: int) -> Weights:
+    return _zeros(
+        confusion=(n_classes, n_classes),
+        histogram=(n_classes, n_classes, BINS),  # by true class, and the class of the probability
+        pairs=(3,),  # of people of one site and different classes
+        site_guess=(n_classes, 2),  # people whom their site alone gives away, and all
+    )
+
+
+def initial_state(study: Study, weights: Weights) -> Weights:
+    """Empty where sites send only weights. `weights` are the model's first."""
+    if study.level != "subject" or (study.privacy and not study.from_sums):
+        return {}
+    m, c, d = _sizes(study)
+    if study.privacy:
+        return _zeros(means=(c, d), people=(c,))
+    state = _zeros(people=(c,), centre=(d,), spread=(d,), harmonised=())
+    state |= _zeros(matrix=(c, c), class_logits=(c, c))  # the calibration, once there is one
+    state |= prefixed("tally", _tally(c))
+    if study.from_sums:
+        return state | _zeros(weight=(m, c, d), bias=(m, c), direction=(m, c, d))
+    return state | _fold_models(study, weights)
+
+
+def empty_sums(study: Study, weights: Weights) -> Weights:
+    """Zeros in the shape of a site's sums."""
+    if study.level != "subject" or (study.privacy and not study.from_sums):
+        return {}
+    m, c, d = _sizes(study)
+    if study.privacy:
+        return _zeros(clipped=(c, d + 1))
+    sums = _zeros(people=(c,), features=(2, d), held_out=(c, 2 * c + 1, 2 * c + 1)) | prefixed(
+        "tally", _tally(c)
+    )
+    if study.from_sums:
+        return sums | _zeros(
+            sites=(),
+            label_scatter=(c, c),  # within the sites
+            count=(m, c),
+            total=(2, m, c, d),  # of the features as they are, and centred on their site
+            square=(2, m, c, d),
+            along_weight=(m, c, c, d),  # features times their score, by class and by output
+            along_direction=(m, c, c, d),
+        )
+    return sums | _zeros(fold_people=(m - 1,)) | _fold_models(study, weights)
+
+
+def clipping(study: Study, state: Weights, number: int) -> tuple[torch.Tensor, float]:
+    """The centre (n_features,) and radius of the ball that holds a private round's people."""
+    assert study.privacy
+    means, n_chans = state["means"], len(study.signal.channels)
+    # One value for each band, since the noise of single features would outweigh people's spread.
+    bands = means.view(len(means), -1, n_chans).mean(dim=(0, 2))
+    radius = study.privacy.clip * means.shape[1] ** 0.5 * (_FIRST_RADIUS if number == 1 else 1)
+    return bands.repeat_interleave(n_chans), radius
