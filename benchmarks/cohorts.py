@@ -1,0 +1,55 @@
+"""Accuracy, time and memory of the patient studies and the study of two laboratories.
+
+python -m benchmarks.cohorts DATA [--seeds 0,1,2] [--studies A B] [options of python -m sim run]
+"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.timing import whole_process
+
+_STUDIES = ("moscow", "adhd", "guinea-bissau", "eegmat,sam40")
+
+
+def _run(study: str, data: Path, seed: str, out: Path, more: list[str]) -> dict[str, float]:
+    several = "," in study
+    options = ["--dataset", study, "--data", str(data if several else data / study)]
+    options += ["--protocol", "leave-site-out", "--arms", "federated"] * several
+    folder = out / "-".join([study, *(word.strip("-") for word in more), seed]).replace("/", "-")
+    is_fresh = not folder.exists()  # a run that goes on from an earlier one is not timed
+    command = [sys.executable, "-m", "sim", "run", *options, *more, "--seed", seed]
+    cost = whole_process([*command, "--out", str(folder)])
+    arms = json.loads((folder / "results.json").read_bytes())["arms"]
+    figures = {arm: 100 * own["balanced_accuracy"] for arm, own in arms.items()}
+    if several:  # each direction counts the same, whatever its number of people
+        sites = {
+            site: 100 * own["balanced_accuracy"] for site, own in arms["federated"]["sites"].items()
+        }
+        figures = {"federated": float(np.mean(list(sites.values()))), **sites}
+    else:
+        keys = ("sensitivity", "specificity", "auc", "within_site_auc", "brier", "harmonised")
+        figures |= {key: arms["federated"][key] for key in keys}
+        at_sites = (own["balanced_accuracy"] for own in arms["federated"]["sites"].values())
+        figures["within_sites"] = 100 * float(np.mean(list(at_sites)))
+    return figures | (cost if is_fresh else {})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__, allow_abbrev=False)
+    parser.add_argument("data", type=Path, help="holds a folder for each data set")
+    parser.add_argument("--seeds", default="0,1,2")
+    parser.add_argument("--studies", nargs="+", default=_STUDIES)
+    parser.add_argument("--out", type=Path, default=Path("runs/cohorts"))
+    options, more = parser.parse_known_args()
+    for study in options.studies:
+        runs = [_run(study, options.data, s, options.out, more) for s in options.seeds.split(",")]
+        means = {key: np.mean([run[key] for run in runs if key in run]) for key in runs[-1]}
+        print(f"{study}: " + ", ".join(f"{k} {v:.3g}" for k, v in means.items()), flush=True)
+
+
+if __name__ == "__main__":
+    main()
