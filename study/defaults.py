@@ -136,12 +136,6 @@ def _is_from_sums(study: Tables) -> bool:
     return _at(study, "training.optimizer") in FROM_SUMS
 
 
-def _is_plain_mean(study: Tables) -> bool:
-    keys = ("strategy", "momentum", "average", "validation", "personal")
-    plain = Federation().model_dump(include=set(keys))
-    return all(_at(study, f"federation.{key}", value) == value for key, value in plain.items())
-
-
 # A layer reads the study as it stands so far, not yet validated, and returns more defaults.
 def _recommended(study: Tables) -> Tables:
     """Self-training comes with it where a new person's signal is used anyway."""
@@ -161,7 +155,7 @@ def _solver(study: Tables) -> Tables:
         or _at(study, "privacy.unit", "subject") != "subject"
         or (private is not None and _at(study, "model.preset", "relative") != "relative")
         or _at(study, "model.start_from")
-        or not _is_plain_mean(study)
+        or not Federation.is_plain_mean(study.get("federation", {}))
     )
     if asks_for_steps or not _is_about_people(study) or study["model"]["name"] != "tangent":
         return {}
@@ -184,7 +178,9 @@ def _for_people(study: Tables) -> Tables:
         unvalidated = _at(study, "federation.cross_validation") == 0
         return merge(unaligned, own, {"federation": {"harmonise": "never"}} if unvalidated else {})
     # Two folds calibrate the probabilities, at about the cost of the model itself.
-    folds = 2 if _is_plain_mean(study) and "privacy" not in study else 0
+    folds = (
+        2 if Federation.is_plain_mean(study.get("federation", {})) and "privacy" not in study else 0
+    )
     apart = {"signal": {"step": study["signal"]["window"]}}  # overlap would add time, and no person
     return merge(unaligned, apart, {"federation": {"rounds": 10, "cross_validation": folds}})
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -132,11 +132,11 @@ class Federation(Table):
     cross_validation: Literal[0, 2, 3, 4, 5, 6, 7, 8, 9, 10] = 0  # folds
     harmonise: Literal["never", "auto", "always"] = "never"
 
-    @property
-    def is_plain_mean(self) -> bool:
-        """Whether a round's model is the mean of the sites', and nothing more."""
-        extras = self.momentum or self.validation or self.average > 1 or self.personal != "none"
-        return self.strategy == "fedavg" and not extras
+    @classmethod
+    def is_plain_mean(cls, table: Mapping[str, Any]) -> bool:
+        """Whether these keys make a round's model the mean of the sites', and nothing more."""
+        keys = ("strategy", "momentum", "average", "validation", "personal")
+        return all(table[key] == cls.model_fields[key].default for key in keys if key in table)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -363,7 +363,9 @@ class Study(Table):
         for setting, used in needs_people.items():
             if used and self.level != "subject":
                 raise ValueError(f'{setting} needs level = "subject"')
-        if federation.cross_validation and (self.privacy or not federation.is_plain_mean):
+        if federation.cross_validation and (
+            self.privacy or not Federation.is_plain_mean(dict(federation))
+        ):
             raise ValueError(
                 "federation.cross_validation needs plain fedavg, without privacy, momentum, "
                 "average, validation or personal"
@@ -394,7 +396,7 @@ class Study(Table):
         read = ("optimizer", "weight_decay") if optimizer == "ridge" else ("optimizer",)
         if unused := [k for k in self.training.model_dump(exclude_defaults=True) if k not in read]:
             raise ValueError(f"training.{unused[0]} has no effect with {name}")
-        if not self.federation.is_plain_mean:
+        if not Federation.is_plain_mean(dict(self.federation)):
             raise ValueError(f"{name} takes no strategy, momentum, average, validation or personal")
         if optimizer == "ridge" and (privacy or not self.training.weight_decay):
             raise ValueError(f"{name} needs a weight_decay above 0, and has no privacy")

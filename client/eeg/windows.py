@@ -1,5 +1,6 @@
 """Labelled windows that remember where they came from, so that splits can be checked."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -90,3 +91,10 @@ def require_classes(labels: Iterable[int], study: Study) -> None:
         raise InputError(
             f"No recording has the class {abridge(missing)}. Add some, or set classes in the study."
         )
+
+
+def subject_classes(windows: Windows) -> dict[str, tuple[int, ...]]:
+    found = defaultdict(set)
+    for subject, label in zip(windows.subjects.tolist(), windows.labels.tolist(), strict=True):
+        found[subject].add(label)
+    return {subject: tuple(sorted(found[subject])) for subject in sorted(found)}

@@ -17,22 +17,25 @@ FORMAT = 1
 
 def results_of(progress: Progress) -> Json:
     study, scores = progress.study, progress.cross_validation
+    validated = Study.model_validate(study)
     scored = {name: own for name, own in sorted(progress.delivered.items()) if own}
     arms = {"federated": _arm(scored, "shared"), "local": _arm(scored, "local")} if scored else {}
     if scored:
-        arm, by_person = arms["federated"], study.get("level") == "subject"
-        right_or_wrong = by_person and wilson(arm["balanced_accuracy"], arm["n_subjects"])
-        arm["interval"] = right_or_wrong or _interval(scored.values(), arm)
+        arm = arms["federated"]
+        if validated.level == "subject":  # each person is right or wrong
+            arm["interval"] = wilson(arm["balanced_accuracy"], arm["n_subjects"])
+        else:
+            arm["interval"] = _interval(scored.values(), arm)
     return {
         "format": FORMAT,
         "dataset": "real sites",
         "synthetic": False,
         "model": study["model"]["name"],
         "protocol": "holdout",
-        "target_data": Study.model_validate(study).target_data,
-        "privacy": spent(Study.model_validate(study), len(progress.rounds)),
+        "target_data": validated.target_data,
+        "privacy": spent(validated, len(progress.rounds)),
         "classes": study["classes"],
-        "level": Study.model_validate(study).level,
+        "level": validated.level,
         "arms": arms,
         **({"cross_validation": scores, "site_alone": scores["site_alone"]} if scores else {}),
         "rounds": [record.model_dump() for record in progress.rounds],

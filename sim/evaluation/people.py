@@ -25,7 +25,8 @@ def person_probabilities(
     rows = by_subject(experiment.windows.subjects[tested])
     logits = np.array([judging.person_logits(probabilities[own]) for own in rows.values()])
     homes = np.array([experiment.homes[subject] for subject in rows])
-    if (people := TrainingPeople.of(last.state)).harmonised:
+    if last.state.get("harmonised"):
+        people = TrainingPeople.of(last.state)
         model = model_with(experiment.study, last.weights, experiment.device)
         for site in np.unique(homes):
             there = homes == site

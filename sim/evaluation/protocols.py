@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from client.eeg.windows import Windows, by_subject
+from client.eeg.windows import Windows, by_subject, subject_classes
 from client.learning.calibration_split import Split, calibration_split, overlapping
 from fedeeg.errors import InputError, suggest
 from sim.datasets.base import Sites, home_sites
-from sim.evaluation.sites import deal, subject_classes
+from sim.evaluation.sites import deal
 from study.schema import Simulation, Study
 from study.seeds import derive_seed
 

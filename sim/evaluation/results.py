@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from client.eeg.windows import subject_classes
 from client.learning.calibration import suited
 from client.learning.diagnosis.confounds import confound_scores
 from fedeeg import VERSION
@@ -17,7 +18,6 @@ from sim.evaluation.experiment import Experiment, Outcome, subjects_in
 from sim.evaluation.protocols import Fold
 from sim.evaluation.provenance import identical_subjects
 from sim.evaluation.scores import Scorer
-from sim.evaluation.sites import subject_classes
 from study.diagnosis.scores import site_alone, site_guess
 from study.diagnosis.wording import HARMONISED, UNCALIBRATED, confound_lines, site_warning
 from study.privacy.accounting import rounded_up, spent

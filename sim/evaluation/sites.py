@@ -2,24 +2,16 @@
 
 import bisect
 import itertools
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from client.dataset.diagnoses import two_diagnoses
-from client.eeg.windows import Windows
+from client.eeg.windows import Windows, subject_classes
 from fedeeg.errors import InputError, abridge, suggest
 from sim.datasets.base import Sites, site_names
 from study.schema import Study
 from study.seeds import derive_seed
-
-
-def subject_classes(windows: Windows) -> dict[str, tuple[int, ...]]:
-    found = defaultdict(set)
-    for subject, label in zip(windows.subjects.tolist(), windows.labels.tolist(), strict=True):
-        found[subject].add(label)
-    return {subject: tuple(sorted(found[subject])) for subject in sorted(found)}
 
 
 def deal(strata: Mapping[str, tuple], count: int, *, seed: int) -> list[list[str]]:

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from rich.console import Console
 
+from client.eeg.windows import subject_classes
 from fedeeg.aliases import Json
 from fedeeg.errors import InputError, abridge
 from fedeeg.pages.plots import new_figure, short, styled
 from sim.evaluation.protocols import Fold, make_folds
 from sim.evaluation.provenance import require_unseen
 from sim.evaluation.scores import Scorer
-from sim.evaluation.sites import subject_classes
 from sim.execution.folds import run_folds
 from sim.run import prepare
 from sim.transfer import files

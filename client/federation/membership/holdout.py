@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from client.eeg.windows import Windows, by_subject
+from client.eeg.windows import Windows, subject_classes
 from client.federation.membership.home import Home
 from client.federation.membership.policy import Policy
 from fedeeg.atomic import write_atomically
@@ -75,7 +75,7 @@ def split_subjects(home: Home, study: Study, windows: Windows) -> SubjectSplit:
         return divide(windows, policy, *_history(home))
     # The coordinator sees a sum for each class, and that of one person would be their own.
     split = divide(windows, policy, *_history(home), least=policy.min_subjects)
-    labels = {s: windows.labels[rows[0]] for s, rows in by_subject(windows.subjects).items()}
+    labels = subject_classes(windows)
     sizes = Counter(labels[subject] for subject in split.training)
     few = [subject for subject in split.training if sizes[labels[subject]] < policy.min_subjects]
     return SubjectSplit(sorted(set(split.training) - set(few)), split.held_out, few)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from client.eeg.windows import by_subject
+from client.eeg.windows import by_subject, subject_classes
 from client.federation.local_data import LocalData, StudyData
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home
@@ -127,7 +127,7 @@ def _about_people(prepared: StudyData, order: Order) -> Json:
     study, windows = order.study, prepared.windows
     if study.level != "subject":
         return {}
-    labels = {s: int(windows.labels[rows[0]]) for s, rows in by_subject(windows.subjects).items()}
+    labels = {subject: own[0] for subject, own in subject_classes(windows).items()}
     about, scores = confound_scores(labels, prepared.patients), cross_validated(order.state)
     accuracy = scores["balanced_accuracy"] if scores else None
     notes = summary_lines(scores, study.classes) if scores else []

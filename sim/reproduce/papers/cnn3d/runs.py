@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from client.eeg.windows import subject_classes
 from client.learning.adaptation import head_inputs
 from client.learning.device import reproducible
 from client.learning.training import model_with
@@ -17,7 +18,6 @@ from sim.datasets.base import Dataset, Sites
 from sim.datasets.registry import dataset_named
 from sim.evaluation.experiment import Experiment
 from sim.evaluation.protocols import Fold, make_folds
-from sim.evaluation.sites import subject_classes
 from sim.reproduce.papers.cnn3d import fbcsp
 from sim.reproduce.papers.cnn3d.published import METHODS, NETWORKS, PROPOSED, SCENARIOS
 from sim.reproduce.papers.cnn3d.schedule import Schedule
