@@ -1,4 +1,4 @@
-"""Accuracy, time and memory of the patient studies and the study of two laboratories.
+"""Accuracy, time and memory over seeds. By default, of the patient studies and two laboratories.
 
 python -m benchmarks.cohorts DATA [--seeds 0,1,2] [--studies A B] [options of python -m sim run]
 """
@@ -30,7 +30,7 @@ def _run(study: str, data: Path, seed: str, out: Path, more: list[str]) -> dict[
             site: 100 * own["balanced_accuracy"] for site, own in arms["federated"]["sites"].items()
         }
         figures = {"federated": float(np.mean(list(sites.values()))), **sites}
-    else:
+    elif "sensitivity" in arms["federated"]:
         keys = ("sensitivity", "specificity", "auc", "within_site_auc", "brier", "harmonised")
         figures |= {key: arms["federated"][key] for key in keys}
         at_sites = (own["balanced_accuracy"] for own in arms["federated"]["sites"].values())

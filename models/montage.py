@@ -1,9 +1,11 @@
-"""Electrode names, and their places on the 3D CNN's grid."""
+"""Electrode names, and their places on the head and on the 3D CNN's grid."""
 
 import itertools
 import math
 import re
 from collections.abc import Sequence
+
+import numpy as np
 
 from fedeeg.errors import InputError, abridge
 
@@ -24,13 +26,33 @@ def electrode_key(name: str) -> str:
     return _RENAMED.get(upper, upper)
 
 
-def _position(name: str, rows: int, columns: int) -> tuple[float, float] | None:
+def _from_cz(name: str) -> tuple[float, float] | None:
+    """Steps of the 10-10 system to the back and to the right."""
     match = re.fullmatch(r"([A-Z]+?)(?:Z|([1-9]|10)(H?))", electrode_key(name))
     if match is None or match[1] not in _ROWS:
         return None
     number = int(match[2] or 0)
     offset = (number + 1) // 2 - (0.5 if match[3] else 0)
-    back, right = _ROWS[match[1]] - GRID // 2, -offset if number % 2 else offset  # from Cz
+    return _ROWS[match[1]] - GRID // 2, -offset if number % 2 else offset
+
+
+def on_sphere(name: str) -> np.ndarray | None:
+    """Roughly where the electrode lies on a head of radius 1: to the right, back and top."""
+    if not (steps := _from_cz(name)):
+        return None
+    back, right = steps
+    tilt, turn = math.radians(22.5 * back), math.radians(18 * back)
+    middle = np.array([0, math.sin(tilt), math.cos(tilt)])
+    side = np.array([math.copysign(math.cos(turn), right), math.sin(turn), 0])
+    share = min(abs(right), 1) if abs(back) >= 4 else abs(right) / 4  # the end rows are short
+    place = middle + share * (side - middle)
+    return place / np.linalg.norm(place)
+
+
+def _position(name: str, rows: int, columns: int) -> tuple[float, float] | None:
+    if not (steps := _from_cz(name)):
+        return None
+    back, right = steps
     return (rows - 1) / 2 + back * rows / GRID, (columns - 1) / 2 + right * columns / GRID
 
 

@@ -39,6 +39,7 @@ class ClientManager(Generic[P]):
         self.grid, self.study = grid, study
         self.nodes: dict[str, int] = {}
         self.round = 0
+        self.exhausted: set[str] = set()  # the sites that will send no more updates
 
     @property
     def step(self) -> str:
@@ -71,7 +72,8 @@ class ClientManager(Generic[P]):
         if reply is None:
             self.fault(name, "did not reply")
         elif reply.has_error():  # its text is never shown: it could be anything
-            code = reply.error.code
+            if (code := reply.error.code) == messages.Refusal.BUDGET:
+                self.exhausted.add(name)
             reason = messages.REASONS.get(code, f"failed with Flower's error code {code}")
             self.fault(name, reason, lasting=code in _LASTING)
         else:

@@ -11,10 +11,10 @@ from flwr.serverapp import Grid, ServerApp
 from server.client_manager import ClientManager, TooFewError
 from server.secure_aggregation import secure_sum
 from study import messages
-from study.privacy import masking
 from study.query.messages import checked, query_session, unpack_sums
 from study.query.sums import shape_of
 from study.query_schema import Query
+from study.secure_aggregation import masking
 
 
 @dataclass(frozen=True)

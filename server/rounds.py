@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from models.weights import Weights, all_finite, prefixed, under
+from models.weights import Weights, all_finite, flattened, prefixed, shaped_like, under
 from server.client_manager import ClientManager, RoundError, TooFewError
 from server.secure_aggregation import secure_mean
 from server.strategies import Combine, aggregate
@@ -16,6 +16,7 @@ from study.diagnosis.fit import STATE, added, advance
 from study.diagnosis.layout import initial_state
 from study.global_model import initial_weights
 from study.model_selection import select_weights
+from study.privacy.descent import descent
 from study.schema import Study
 
 
@@ -55,9 +56,12 @@ def run_rounds(
         try:
             last = _run_round(sites, order, last.memory, combine)
         except TooFewError as error:
-            sites.postpone(error)
-        else:
-            yield last
+            if not (study.shares_noise and last.number and sites.exhausted):
+                sites.postpone(error)
+                continue
+            # Shared noise is never sent twice, so a round that was tried again used up this one.
+            last = replace(last, number=order.round, site_losses={})
+        yield last
 
 
 def _run_round(
@@ -76,7 +80,7 @@ def _run_round(
         if order.study.federation.secure_aggregation:
             mean, names = secure_mean(sites, order)
             losses.update(dict.fromkeys(names))
-            yield noted(mean)
+            yield _stepped(order, noted(mean))
             return
         orders = dict.fromkeys(sites.present(order.round), messages.pack_order(order))
         read = partial(messages.unpack_update, order=order)
@@ -110,6 +114,14 @@ def _run_round(
         site_losses=losses,
         memory=memory,
     )
+
+
+def _stepped(order: messages.Order, total: messages.Update) -> messages.Update:
+    """Under shared noise the sites' gradients are summed first, and the step is taken here."""
+    if not (privacy := order.study.privacy) or order.study.from_sums or total.weights:
+        return total
+    step = descent(flattened(total.sums).float(), privacy.learning_rate)
+    return replace(total, weights=shaped_like(order.weights, flattened(order.weights) - step))
 
 
 def _require_every_class(order: messages.Order, sums: Weights) -> None:

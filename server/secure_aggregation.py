@@ -14,9 +14,9 @@ from server.client_manager import ClientManager, TooFewError
 from study import messages
 from study.messages import BadUpdateError, Order, Update
 from study.network import identity
-from study.privacy import masking, protocol
-from study.privacy.protocol import Boxes, Group, Keys, Session, Signatures, Survivors
 from study.privacy.stream import KEY_BYTES, Stream
+from study.secure_aggregation import masking, protocol
+from study.secure_aggregation.protocol import Boxes, Group, Keys, Session, Signatures, Survivors
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -92,7 +92,11 @@ def secure_sum(
             total += _correction(secret, group, survivors, places[name], size)
         return decode(total), list(masked)
     except (KeyError, ValueError) as error:
-        raise TooFewError("the masks did not cancel, so a site is faulty", lasting=True) from error
+        raise TooFewError(
+            "the masks did not cancel. A site is faulty, or its values diverged or are too large, "
+            "which a lower learning rate may mend. That site's own log says so",
+            lasting=True,
+        ) from error
 
 
 def _correction(
@@ -102,7 +106,11 @@ def _correction(
     if place in survivors.places:
         return -Stream(secret[:KEY_BYTES]).integers(size)
     key = X25519PrivateKey.from_private_bytes(secret)
-    masks = (masking.pair_mask(key, group.adverts[p].mask_key, size) for p in survivors.places)
+    view = group.digest()
+    masks = (
+        masking.pair_mask(key, group.adverts[other].mask_key, view, place, other, size)
+        for other in survivors.places
+    )
     return sum(masks, np.zeros(size, np.uint64))
 
 

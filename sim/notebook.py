@@ -12,6 +12,7 @@ from flwr.serverapp.strategy import Strategy
 from torch import nn
 
 from client.dataset.diagnoses import controls_first
+from client.dataset.sheets.ids import lookalikes
 from client.eeg.windows import Windows, by_subject
 from fedeeg.errors import InputError
 from models.registry import MODELS, Architecture
@@ -145,9 +146,8 @@ def evaluate(
     with _registered(model if callable(model) else None):
         study, dataset = _study_of(data, merge(tables, named))
         if strategy and study.from_sums:  # a strategy combines weights, so sites must train some
-            study, dataset = _study_of(
-                data, merge(tables, named, {"training": {"optimizer": "adam"}})
-            )
+            steps = {"training": {"optimizer": "adam" if study.level == "subject" else "sgd"}}
+            study, dataset = _study_of(data, merge(tables, named, steps))
         experiment, dataset, sites = prepare(study, device=device, dataset=dataset)
         experiment = replace(experiment, strategy=strategy)
         folds = make_folds(study, experiment.simulation, experiment.windows, sites)
@@ -217,6 +217,8 @@ def _windows(
     if changed := [key for key in given if stated[key] != given[key]]:
         raise InputError(f"Your windows are used as they are, so leave out signal.{changed[0]}.")
     subjects, starts = np.array(data.subjects, str), np.zeros(len(data.labels), int)
+    if problems := lookalikes(subjects.tolist()):
+        raise InputError(problems[0])
     for rows in by_subject(subjects).values():
         starts[rows] = np.shape(data.signals)[2] * np.arange(len(rows))
     labels = np.array(

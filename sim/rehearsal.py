@@ -30,7 +30,7 @@ from study.network.address import free_port
 from study.schema import Study
 
 # The simulation has chosen the test subjects already, and its sites may be tiny.
-_POLICY = "min_subjects = 1\nheld_out = 0.0\nmin_group = 2\n"
+_POLICY = "min_subjects = 1\nheld_out = 0.0\nmin_group = 2\nhonest_partners = 127\n"
 _DEADLINE = 7 * 86_400  # a rehearsal's sites share the cores, and one that dies is noticed
 
 

@@ -25,8 +25,8 @@ from sim.evaluation.results import build_results
 from sim.evaluation.sites import assign_sites, require_diagnoses
 from sim.execution.folds import run_folds
 from sim.report.folder import check_folder, write_folder
-from study.privacy.masking import MAX_GROUP
 from study.schema import Simulation, Study
+from study.secure_aggregation.masking import MAX_GROUP
 
 _MAX_REAL_SITES = 32
 

@@ -11,7 +11,7 @@ from sim.datasets.registry import DATASETS, dataset_named
 from sim.recipes import read_recipe
 from study.defaults import merge, resolve, validate_study
 from study.file import absolute, read_tables
-from study.schema import FORMAT, Study
+from study.schema import Study
 from study.validation import Tables, check_keys
 
 DEMONSTRATION: Tables = {
@@ -45,7 +45,7 @@ _KEYS = {
     "model": ("model", "name"),
     "start_from": ("model", "start_from"),
     "privacy_unit": ("privacy", "unit"),
-    **{key: ("privacy", key) for key in ("epsilon", "delta")},
+    **{key: ("privacy", key) for key in ("epsilon", "delta", "shared_noise")},
     **{key: ("federation", key) for key in ("rounds", "secure_aggregation")},
     **{
         key: ("simulation", key)
@@ -84,11 +84,13 @@ def load_study(
         If a key is unknown or wrong, or if no data set is named.
     """
     file, flags = Path(path) if path else None, flags or {}
-    tables = {"format": FORMAT} | read_tables(file) if file else {}
+    tables = {"format": 1} | read_tables(file) if file else {}
     with in_file(file):
         check_keys(Study, tables)
         merged = merge(_without_outdated(tables, flags), flags)
         stated = {name: value for name, value in merged.items() if value is not None}
+        if "privacy" not in tables and "format" not in flags and stated.get("format") == 1:
+            del stated["format"]  # privacy that an option adds was never stored, so it is today's
         return _resolve(stated, tuned=tuned)
 
 
@@ -108,7 +110,7 @@ def _without_outdated(tables: Tables, flags: Tables) -> Tables:
     before = tables.get("privacy", {}).get("unit")
     given = flags.get("privacy", {})
     after = None if given is None else given.get("unit", before or ("subject" if given else None))
-    masking = "secure_aggregation" in flags.get("federation", {})
+    masking = "secure_aggregation" in flags.get("federation", {}) or "shared_noise" in (given or {})
     kept = (
         _without_defaults(tables)
         if changed or after != before or masking
@@ -128,13 +130,18 @@ def _without_outdated(tables: Tables, flags: Tables) -> Tables:
 def _without_defaults(tables: Tables) -> Tables:
     """A study that a run wrote spells out the defaults of its own model and data set."""
     kept, whole = copy.deepcopy(tables), merge(_ADDED_KEYS, tables)
+    if "privacy" in whole:
+        whole = merge({"privacy": {"shared_noise": False}}, whole)
     with suppress(InputError):
         if validate_study(whole).model_dump(exclude_none=True) == whole and "simulation" in whole:
             chosen = merge(*({table: {key: whole[table][key]}} for table, key in _DEPENDENTS))
             chosen["level"] = whole["level"]
             if privacy := whole.get("privacy"):
-                chosen["privacy"] = {key: privacy[key] for key in ("unit", "epsilon")}
-            data = {key: value for key, value in whole["simulation"].items() if key == "data"}
+                chosen["format"] = whole["format"]
+                chosen["privacy"] = {
+                    key: privacy[key] for key in ("unit", "epsilon", "shared_noise") if privacy[key]
+                }
+            data = {k: v for k, v in whole["simulation"].items() if k in ("data", "sites")}
             chosen = merge(chosen, {"simulation": data})
             for name, default in _resolve(chosen).model_dump(exclude_none=True).items():
                 if isinstance(default, dict):
@@ -162,4 +169,5 @@ def default_folder(study: Study, kind: str | None = None) -> Path:
         [simulation.dataset, study.model.name, kind or simulation.protocol] if simulation else []
     )
     parts += [privacy.unit, f"{privacy.epsilon:g}"] if privacy else []
+    parts += ["shared"] * study.shares_noise
     return Path("runs", "-".join(parts) or "study")

@@ -12,11 +12,18 @@ from fedeeg.errors import InputError, in_file
 from models.file import SavedModel, load_model
 from models.registry import architecture
 from study.file import read_tables
-from study.schema import FROM_SUMS, SIGNAL_DEFAULTS, Federation, Study
+from study.schema import (
+    CLIPPED_SUMS,
+    FORMAT,
+    FROM_SUMS,
+    SIGNAL_DEFAULTS,
+    Federation,
+    Study,
+    clipped_preset,
+)
 from study.validation import Tables, check_keys, validate
 
 RECOMMENDED_MODEL = "tangent"
-RIDGE_PENALTY = 0.01  # as a share of the trace of the features' covariance
 
 # Where a model departs from the schema's defaults, which are the 3D CNN paper's schedule.
 _MODEL_DEFAULTS: dict[str, Tables] = {
@@ -52,24 +59,10 @@ _PRIVATE_TANGENT: Tables = {
 
 
 # Chosen on two thirds each of moscow, adhd and guinea-bissau, as docs/results.md tells.
-_SOLVER_DEFAULTS: dict[str, Tables] = {
-    "ridge": {
-        "model": {"preset": "cross-spectral"},
-        "training": {"weight_decay": RIDGE_PENALTY},
-        "federation": {"rounds": 12, "cross_validation": 5, "harmonise": "auto"},
-    },
-    "means": {
-        "model": {"preset": "relative"},
-        "federation": {"rounds": 3, "weighting": "equal"},
-        "privacy": {
-            "unit": "subject",
-            "delta": 1e-5,
-            "clip": 0.3,
-            "sampling_rate": 1.0,
-            "steps": 1,
-            "learning_rate": 1.0,
-        },
-    },
+_RIDGE: Tables = {
+    "model": {"preset": "cross-spectral"},
+    "training": {"weight_decay": 0.01},  # as a share of the trace of the features' covariance
+    "federation": {"rounds": 12, "cross_validation": 5, "harmonise": "auto"},
 }
 
 
@@ -103,7 +96,7 @@ def resolve(
 
 def read_study(path: Path, *, at_site: bool = True) -> Study:
     """A study for real sites: with no data set to take classes and channels from."""
-    tables = read_tables(path)
+    tables = {"format": 1} | read_tables(path)
     tables.pop("simulation", None)
     model = tables.get("model")
     if at_site and isinstance(model, dict) and not Path(str(model.get("start_from"))).exists():
@@ -147,19 +140,29 @@ def _recommended(study: Tables) -> Tables:
 
 
 def _solver(study: Tables) -> Tables:
-    """A linear model of people is solved from sums, unless the study asks for gradient descent."""
-    private = study.get("privacy")
-    asks_for_steps = (
-        set(study.get("training", {})) - ({"weight_decay"} if private is None else set())
-        or set(private or {}) - {"epsilon", "delta", "unit"}
-        or _at(study, "privacy.unit", "subject") != "subject"
-        or (private is not None and _at(study, "model.preset", "relative") != "relative")
+    """A linear model of people, or a private one, comes from sums unless steps are asked for."""
+    private, stated = study.get("privacy"), set(study.get("training", {}))
+    if (
+        study["model"]["name"] != "tangent"
         or _at(study, "model.start_from")
         or not Federation.is_plain_mean(study.get("federation", {}))
-    )
-    if asks_for_steps or not _is_about_people(study) or study["model"]["name"] != "tangent":
+    ):
         return {}
-    return {"training": {"optimizer": "ridge" if private is None else "means"}}
+    if private is None:
+        is_solved = _is_about_people(study) and stated <= {"weight_decay"}
+        return {"training": {"optimizer": "ridge"}} if is_solved else {}
+    # Format 1 trained these by steps, and a stored study keeps its meaning.
+    is_stored = study.get("format") == 1 and not (
+        _is_about_people(study) or "shared_noise" in private
+    )
+    preset = clipped_preset(study.get("level"), _at(study, "signal.alignment"))
+    asks_for_steps = (
+        stated
+        or set(private) - {"epsilon", "delta", "unit", "shared_noise", "honest_sites"}
+        or private.get("unit", "subject") != "subject"
+        or _at(study, "model.preset", preset) != preset
+    )
+    return {} if is_stored or asks_for_steps else {"training": {"optimizer": CLIPPED_SUMS}}
 
 
 def _for_model(study: Tables) -> Tables:
@@ -173,16 +176,35 @@ def _for_people(study: Tables) -> Tables:
     if not _is_about_people(study):
         return {}
     unaligned = {"signal": {"alignment": "none"}}
+    if _at(study, "training.optimizer") == CLIPPED_SUMS:
+        return unaligned
     if _is_from_sums(study):
-        own = _SOLVER_DEFAULTS[study["training"]["optimizer"]]
         unvalidated = _at(study, "federation.cross_validation") == 0
-        return merge(unaligned, own, {"federation": {"harmonise": "never"}} if unvalidated else {})
+        return merge(
+            unaligned, _RIDGE, {"federation": {"harmonise": "never"}} if unvalidated else {}
+        )
     # Two folds calibrate the probabilities, at about the cost of the model itself.
     folds = (
         2 if Federation.is_plain_mean(study.get("federation", {})) and "privacy" not in study else 0
     )
     apart = {"signal": {"step": study["signal"]["window"]}}  # overlap would add time, and no person
     return merge(unaligned, apart, {"federation": {"rounds": 10, "cross_validation": folds}})
+
+
+def _for_clipped_sums(study: Tables) -> Tables:
+    if _at(study, "training.optimizer") != CLIPPED_SUMS:
+        return {}
+    alignment = study["signal"]["alignment"]
+    # Rounds of one sum add up to the noise of a single one. With shared noise a round that fails
+    # is lost, so there are several.
+    rounds = (1 + (alignment == "none")) * (3 if _at(study, "privacy.shared_noise") else 1)
+    steps = {"clip": 1.0, "sampling_rate": 1.0, "steps": 1, "learning_rate": 1.0}
+    return {
+        "format": FORMAT,
+        "model": {"preset": clipped_preset(study.get("level"), alignment)},
+        "federation": {"weighting": "equal", "rounds": 10 if _is_about_people(study) else rounds},
+        "privacy": {"unit": "subject", "delta": 1e-5, **steps},
+    }
 
 
 def _for_privacy(study: Tables) -> Tables:
@@ -217,9 +239,27 @@ def _for_one_person(study: Tables) -> Tables:
     return {"simulation": {"arms": ["federated"]}} if alone else {}
 
 
+def _for_shared_noise(study: Tables) -> Tables:
+    if not _at(study, "privacy.shared_noise"):
+        return {}
+    sites, honest = _at(study, "simulation.sites", 0), _at(study, "privacy.honest_sites")
+    count = len(sites) if isinstance(sites, dict) else sites
+    least = max(n for n in (3, honest, type(count) is int and count // 2 + 1) if type(n) is int)
+    return {
+        "federation": {"secure_aggregation": True, "min_group": least},
+        "privacy": {"sampling_rate": 1.0, "steps": 1},
+    }
+
+
 def _for_two_sites(study: Tables) -> Tables:
     masked = _at(study, "federation.secure_aggregation") and _at(study, "simulation.sites") == 2
     return {"federation": {"min_group": 2}} if masked else {}
+
+
+def _for_honest_sites(study: Tables) -> Tables:
+    """As many as are in the smallest sum that can be opened."""
+    least = _at(study, "federation.min_group")
+    return {"privacy": {"honest_sites": least}} if _at(study, "privacy.shared_noise") else {}
 
 
 _LAYERS = (
@@ -227,10 +267,13 @@ _LAYERS = (
     _solver,
     _for_model,
     _for_people,
+    _for_clipped_sums,
     _for_privacy,
     _for_few_channels,
     _for_one_person,
+    _for_shared_noise,
     _for_two_sites,
+    _for_honest_sites,
 )
 
 

@@ -5,11 +5,12 @@ train     study, fold, round, weights   ->  weights, number of windows, mean tra
 evaluate  the same, with the last model ->  scores on held-out subjects, or nothing
 query.sums  a query in the study's place ->  sums over its people, as query/sums.py lays out
 
-At the level subject an order also holds a state and an update sums, as diagnosis/layout.py has
-them. A model that is solved from those sums sends no weights.
+At the level subject, and for the private linear model, an order also holds a state and an update
+sums, as diagnosis/layout.py has them. A model that is solved from those sums sends no weights.
 
-Under differential privacy an update is only its weights. Under secure aggregation, the exchanges
-in privacy/protocol.py replace `train` and `query.sums`. With either, there are no scores.
+Under differential privacy an update is only noised weights or sums. With shared noise, a gradient
+takes the weights' place, as sums. Under secure aggregation, the exchanges in secure_aggregation/protocol.py
+replace `train` and `query.sums`. With either, there are no scores.
 
 In place of any reply a site may send a `Refusal`, which is a number.
 """
@@ -37,7 +38,8 @@ QUERY, TRAIN, EVALUATE = "query", "train", "evaluate"
 SUMS = "query.sums"
 DEPLOYED_FOLD = "holdout"  # so that a deployed study draws the seeds of its simulated holdout
 _MAX_WINDOWS = 10**9
-_LARGEST = 1e12  # of a state or sum
+_LARGEST = 1e12  # of a weight, state or sum
+_LARGEST_PRIVATE = 1e4  # of a weight. Such networks keep no variances, which can be far larger
 
 
 class Refusal(IntEnum):
@@ -69,9 +71,9 @@ REASONS: dict[int, str] = {
     Refusal.DATA: "refused: its recordings do not fit the study, or come from too few subjects",
     Refusal.STORAGE: "cannot read or write its own records",
     Refusal.FAILED: "failed. Its own log says why",
-    Refusal.BUDGET: "refused: this would pass its privacy budget",
+    Refusal.BUDGET: "refused: it has sent all the updates that it approved, or has no budget left",
     Refusal.MASKING: "stopped secure aggregation at a step that it could not verify",
-    Refusal.OVERFLOW: "has weights too large to mask. Lower the learning rate",
+    Refusal.OVERFLOW: "was sent weights that are too large. Lower the learning rate",
     Refusal.COHORT: "refused: too few people fit the query, or differ from an earlier answer",
     Refusal.ANSWERED: "refused: it has answered this query, and its folder has changed since",
     Refusal.REGROUPED: "refused: its masked sums were opened before, together with other sites",
@@ -102,7 +104,10 @@ class Order:
     @property
     def empty_update(self) -> "Update":
         """An update in the shape that this order asks for."""
-        weights = {} if self.study.from_sums else self.weights
+        if self.study.shares_noise and not self.study.from_sums:
+            gradient = {key: torch.zeros_like(w).double() for key, w in self.weights.items()}
+            return Update(weights={}, sums=gradient)
+        weights = self.weights if self.study.sends_weights else {}
         return Update(weights=weights, sums=empty_sums(self.study, self.weights))
 
 
@@ -201,6 +206,8 @@ def unpack_order(content: RecordDict) -> Order:
     if not (isinstance(number, int) and 1 <= number <= study.federation.rounds):
         raise RefusedError(Refusal.MESSAGE, "The order is for a round that the study lacks.")
     weights = unpack_weights(content.array_records["weights"])
+    if not (flattened(weights).abs() < (_LARGEST_PRIVATE if study.privacy else _LARGEST)).all():
+        raise RefusedError(Refusal.OVERFLOW, "The order's weights are absurd, or not numbers.")
     state, fold = _optional(content, "state"), str(content["order"]["fold"])
     if not _is_sound(state, initial_state(study, weights)):
         raise RefusedError(Refusal.MESSAGE, "The order's state does not fit the study.")

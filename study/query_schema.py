@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from fedeeg.errors import InputError, in_file, suggest
 from fedeeg.text import fold, tidy
 from models.montage import electrode_key
+from study import schema
 from study.file import read_toml
 from study.schema import Study, Table
 from study.spectrum import BANDS, FEATURES, MEASURES
@@ -150,7 +151,7 @@ def kind_of(proposal: Proposal) -> str:
 
 
 def is_query(path: Path) -> bool:
-    return "analysis" in read_toml(path, what="study or query", newest=FORMAT)
+    return "analysis" in read_toml(path, what="study or query", newest=max(FORMAT, schema.FORMAT))
 
 
 def read_query(path: Path) -> Query:

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from models.montage import electrode_key
 from models.spec import ModelSpec, Norm
 
-FORMAT = 1
+FORMAT = 2  # it differs from 1 only in its defaults
 SHORT_HASH = 16  # digits of a study's hash that name its folders and that people compare
 _MAX_OVERLAP = 20  # windows that share one sample; more would only fill memory with near copies
 # All that [signal] needs but its channels.
@@ -23,7 +23,8 @@ SIGNAL_DEFAULTS = {
     "step": 1.0,
     "alignment": "euclidean",
 }
-FROM_SUMS = ("ridge", "means")  # the optimizers that need no gradients
+CLIPPED_SUMS = "clipped-sums"
+FROM_SUMS = ("ridge", CLIPPED_SUMS)  # the optimizers for which sites train no weights
 _SETTLED = 10  # rounds
 MAX_DIAGNOSES = 12  # the sums grow with the square of the classes
 _STRATEGY_KEYS = {
@@ -42,6 +43,13 @@ Level = Literal["window", "subject"]
 Arm = Literal["federated", "pooled", "local"]
 Protocol = Literal["loso", "adaptive", "intra", "kfold", "holdout", "leave-site-out"]
 Device = Literal["original", "epoc", "insight"]
+
+
+def clipped_preset(level: object, alignment: object) -> str:
+    """The features that the private linear model reads."""
+    if level == "subject":
+        return "cross-spectral"
+    return "relative" if alignment == "none" else "diagonal"
 
 
 def _require_distinct(key: str, names: Iterable[str]) -> None:
@@ -98,7 +106,7 @@ class Model(Table):
 
 
 class Training(Table):
-    optimizer: Literal["adam", "sgd", "ridge", "means"] = "adam"
+    optimizer: Literal["adam", "sgd", "ridge", "clipped-sums"] = "adam"
     learning_rate: Positive = 1e-3
     decay: Annotated[float, Field(gt=0, le=1)] = 0.4
     decay_every: Count = 10
@@ -158,7 +166,7 @@ class Federation(Table):
 
 
 class Privacy(Table):
-    """Epsilon and delta hold for the whole study, at each site."""
+    """Epsilon and delta hold for the whole study, for the people of each site."""
 
     unit: Unit
     epsilon: Annotated[float, Field(ge=0.01, le=10_000)]
@@ -168,6 +176,18 @@ class Privacy(Table):
     steps: Count  # in a round
     learning_rate: Positive  # the root mean square of a step
     windows: Count = 128  # of one person in a step, under the unit subject
+    shared_noise: bool = False
+    honest_sites: Annotated[int, Field(ge=2, le=128)] | None = None  # whose shares make the noise
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shared_noise != bool(self.honest_sites):
+            raise ValueError("privacy.honest_sites and privacy.shared_noise = true need each other")
+        if self.shared_noise and (self.sampling_rate, self.steps) != (1, 1):
+            raise ValueError(
+                "shared noise needs a privacy.sampling_rate of 1, and one step a round"
+            )
+        return self
 
 
 class Adaptation(Table):
@@ -245,7 +265,7 @@ class Simulation(Table):
 
 
 class Study(Table):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     classes: Annotated[list[Name], Field(min_length=2, max_length=255)]
     level: Level = "window"  # what a label belongs to
@@ -273,6 +293,19 @@ class Study(Table):
     def from_sums(self) -> bool:
         """Whether the coordinator solves the model from sums, in place of averaging weights."""
         return self.training.optimizer in FROM_SUMS
+
+    @property
+    def from_clipped_sums(self) -> bool:
+        return self.training.optimizer == CLIPPED_SUMS
+
+    @property
+    def shares_noise(self) -> bool:
+        return bool(self.privacy and self.privacy.shared_noise)
+
+    @property
+    def sends_weights(self) -> bool:
+        """Under shared noise a site sends its gradient, since only the sum has all the noise."""
+        return not (self.from_sums or self.shares_noise)
 
     def shared_json(self) -> str:
         """The study as sites receive it: without the coordinator's paths."""
@@ -314,18 +347,25 @@ class Study(Table):
 
     @property
     def warnings(self) -> list[str]:
-        """About settings that are allowed, and would spoil a study of people."""
+        """About settings that are allowed, and would spoil a study or waste its privacy."""
         unsettled = self.training.optimizer == "ridge" and self.federation.rounds < _SETTLED
         erasing = {
             f'signal.alignment = "{self.signal.alignment}"': self.signal.alignment != "none",
             "adaptation.norm": self.adaptation.norm,
+        }
+        by_person = self.privacy and self.privacy.unit == "subject"
+        by_steps = by_person and self.level == "window" and not self.from_sums
+        others = {
+            f"WARNING: ridge regression needs {_SETTLED} rounds or more to settle.": unsettled,
+            "This study trains by DP-SGD, the default of format 1. That of format = 2 learns more "
+            "from the same epsilon.": by_steps and (self.model.name, self.format) == ("tangent", 1),
         }
         return [
             f"WARNING: {setting} makes every person alike, which erases the differences between "
             "people that a diagnosis rests on. Expect a result near chance, or leave it out."
             for setting, used in erasing.items()
             if used and self.level == "subject"
-        ] + [f"WARNING: ridge regression needs {_SETTLED} rounds or more to settle."] * unsettled
+        ] + [text for text, applies in others.items() if applies]
 
     def _require_fitting_methods(self) -> None:
         training, adaptation, linear = self.training, self.adaptation, self.model.name == "tangent"
@@ -356,7 +396,7 @@ class Study(Table):
     def _require_fitting_level(self) -> None:
         federation, simulation = self.federation, self.simulation
         needs_people = {
-            f'training.optimizer = "{self.training.optimizer}"': self.from_sums,
+            'training.optimizer = "ridge"': self.training.optimizer == "ridge",
             "federation.cross_validation": federation.cross_validation,
             "simulation.patient_shares": simulation and simulation.patient_shares,
         }
@@ -400,16 +440,13 @@ class Study(Table):
             raise ValueError(f"{name} takes no strategy, momentum, average, validation or personal")
         if optimizer == "ridge" and (privacy or not self.training.weight_decay):
             raise ValueError(f"{name} needs a weight_decay above 0, and has no privacy")
-        whole = privacy and (privacy.unit, privacy.sampling_rate, privacy.steps) == (
-            "subject",
-            1,
-            1,
-        )
-        if optimizer == "means" and not (whole and self.model.preset == "relative"):
-            raise ValueError(
-                f'{name} needs model.preset = "relative", and privacy per subject with a '
-                "sampling_rate of 1 and one step"
-            )
+        if not self.from_clipped_sums:
+            return
+        steps = ("clip", "sampling_rate", "steps", "learning_rate")
+        if not privacy or privacy.unit != "subject" or any(getattr(privacy, k) != 1 for k in steps):
+            raise ValueError(f"{name} needs privacy per subject, with 1 for {', '.join(steps)}")
+        if self.model.preset != (preset := clipped_preset(self.level, self.signal.alignment)):
+            raise ValueError(f'{name} needs model.preset = "{preset}" here')
 
     def _require_private_settings(self) -> None:
         if self.federation.validation or self.federation.personal != "none":
@@ -420,3 +457,10 @@ class Study(Table):
             raise ValueError('privacy withholds sizes, so it needs federation.weighting = "equal"')
         if self.federation.strategy == "fedprox":
             raise ValueError("private steps have no proximal term: choose another strategy")
+        if self.shares_noise and not self.federation.secure_aggregation:
+            raise ValueError("shared noise needs federation.secure_aggregation")
+        if self.privacy and (self.privacy.honest_sites or 0) > self.federation.min_group:
+            raise ValueError(
+                "privacy.honest_sites cannot be more than federation.min_group, the fewest sites "
+                "in a sum"
+            )

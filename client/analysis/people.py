@@ -25,6 +25,7 @@ class Person:
     measures: dict[str, float]  # RT is NaN without responses
     erp: np.ndarray  # (n_chans, n_times), in µV
     basis: str = ""  # a digest of which trials these are
+    named_basis: str = ""  # the same by the files' names, as answers of format 1 hold it
 
 
 def attentive(
@@ -83,8 +84,9 @@ def summarise(
         signals = epochs.signals[..., within(epochs, *analysis.epoch) & has_erp]
         rows = trial_measures(epochs, *analysis.window)
         for trial, row, signal in zip(epochs.trials, rows, signals, strict=True):
-            found[band or trial.condition].append((f"{recording.name} {trial.onset}", row, signal))
-    people = []
+            found[band or trial.condition].append(((recording.name, trial.onset), row, signal))
+    # Trials that are cut from a class have no onset of their own, so their samples name them.
+    people, shift = [], analysis.window[0] * (analysis.trials == "classes") + 1e-9
     for group in (group for group in analysis.groups if group in found):
         names, own_rows, own_signals = zip(*found[group], strict=True)
         measures, stack = mean_measures(np.array(own_rows)), np.array(own_signals)
@@ -99,10 +101,15 @@ def summarise(
                 trials=len(names),
                 measures=measures,
                 erp=evoked(stack, analysis.erp_times) if has_erp else stack[0],
-                basis=hashlib.sha256(ascii(sorted(names)).encode()).hexdigest()[:16],
+                basis=_digest(f"{onset + shift:.3f}" for _, onset in names),
+                named_basis=_digest(f"{file} {onset}" for file, onset in names),
             )
             people.append(person)
     return people, dropped
+
+
+def _digest(trials: Iterable[str]) -> str:
+    return hashlib.sha256(ascii(sorted(trials)).encode()).hexdigest()[:16]
 
 
 def sums_of(query: Query, people: Iterable[Person]) -> np.ndarray:

@@ -108,7 +108,7 @@ def trust(
 @app.command()
 def budget(folder: Folder) -> None:
     """Show how much privacy this site has spent, and how much remains."""
-    from client.federation.consent.study_summary import budget_lines
+    from client.federation.consent.budget import budget_lines
 
     say("\n".join(budget_lines(_open(folder))))
 
@@ -135,7 +135,7 @@ def verify(
     folder: Folder,
     expect: Annotated[str | None, option("HASH", "A last hash that you noted earlier.")] = None,
 ) -> None:
-    """Check that the audit log is as it was written."""
-    from study import audit
+    """Check that the audit log and the ledger are as they were written."""
+    from client.federation.status import verify_records
 
-    say(audit.verify(_open(folder).audit, expect=expect))
+    say(verify_records(_open(folder), expect))

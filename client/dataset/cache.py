@@ -22,8 +22,9 @@ from client.dataset.folder import SiteFolder
 from client.dataset.readiness import misfits, names_in, site_warnings
 from client.dataset.review import review_site
 from client.dataset.site_file import FILE_NAME
-from client.eeg.windows import Windows, concatenate, planned_windows
+from client.eeg.windows import Windows, concatenate, no_windows, planned_windows
 from fedeeg.aliases import Json
+from fedeeg.digest import digest_of
 from fedeeg.errors import InputError
 from study.schema import Study
 
@@ -41,6 +42,7 @@ class SiteData:
     interpolated: dict[str, int]  # recordings, by channel
     warnings: list[tuple[str, str]]  # file and text
     fingerprints: dict[str, dict[str, list[float]]]  # by file and channel
+    misfits: list[str]  # what a site that is not `strict` left out, or lacks
 
 
 def cache_root() -> Path:
@@ -62,20 +64,51 @@ def cache_folder(site: SiteFolder) -> Path:
 def files_key(site: SiteFolder) -> str:
     """The change time catches an edit that restored the modification time."""
     stats = [(str(p.absolute()), p.stat()) for p in site.depends_on if p.exists()]
-    code = sorted(
-        p for part in ("eeg", "dataset") for p in (Path(__file__).parents[1] / part).rglob("*.py")
-    )
-    return _hash(
-        FORMAT,
-        [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats],
-        [hashlib.sha256(path.read_bytes()).hexdigest() for path in code],
-    )
+    return _hash([(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats])
 
 
-def site_data(site: SiteFolder, study: Study) -> SiteData:
-    """Rebuilt when any file of the site, the study's classes or its [signal] has changed."""
-    key = _hash(study.classes, study.level, study.signal.model_dump(exclude={"alignment"}))
-    return _cached(site, key, partial(_build, site, study), partial(_load, study=study))
+def _code_key() -> str:
+    folders = (Path(__file__).parents[1] / part for part in ("eeg", "dataset"))
+    code = sorted(path for folder in folders for path in folder.rglob("*.py"))
+    return digest_of(path.read_bytes() for path in code)
+
+
+def site_data(site: SiteFolder, study: Study, *, strict: bool = True) -> SiteData:
+    """Rebuilt when any file of the site, the study's classes or its [signal] has changed.
+
+    Unless `strict`, recordings that do not fit the study are left out, even if none remains.
+    """
+    signal = study.signal.model_dump(exclude={"alignment"})
+    build, load = partial(_build, site, study, strict), partial(_load, study=study)
+    found = _cached(site, _hash(study.classes, study.level, signal), build, load)
+    if strict and found.misfits:
+        raise _not_ready(site, found.misfits)
+    return found
+
+
+def site_people(site: SiteFolder) -> list[str]:
+    """Who has a recording. Raises for the faults that depend on no study, query or label."""
+
+    def build(folder: Path) -> None:
+        listings = [listing for listing in site.listings if listing.subject]
+        problems, people = [], set()
+        for review in review_site(replace(site, settings=None, listings=listings), None):
+            problems += [review.problem] if review.problem else []
+            people |= {review.listing.subject} if review.survey else set()
+        if problems or site.problems or not site.settings:
+            raise _not_ready(site, misfits(site, problems, {}, None))
+        (folder / "people.json").write_text(json.dumps(list(people)))
+
+    return _cached(site, "people", build, lambda at: json.loads((at / "people.json").read_text()))
+
+
+def _not_ready(site: SiteFolder, found: list[str]) -> InputError:
+    more = [f"and {len(found) - _LISTED_PROBLEMS} more"] * (len(found) > _LISTED_PROBLEMS)
+    listed = "".join(f"\n- {text}" for text in found[:_LISTED_PROBLEMS] + more)
+    return InputError(
+        f"The site {site.name} is not ready:{listed}\n"
+        f"For details, run python -m client inspect on {site.path}"
+    )
 
 
 def site_contents(site: SiteFolder) -> Json:
@@ -100,7 +133,7 @@ def site_contents(site: SiteFolder) -> Json:
 def _cached(
     site: SiteFolder, key: str, build: Callable[[Path], None], load: Callable[[Path], T]
 ) -> T:
-    root, version = cache_folder(site), files_key(site)
+    root, version = cache_folder(site), _hash(FORMAT, files_key(site), _code_key())
     entry = root / f"{version}-{key}"
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):  # absent or damaged
         return load(entry)
@@ -123,7 +156,7 @@ def _cached(
     return load(entry)
 
 
-def _build(site: SiteFolder, study: Study, folder: Path) -> None:
+def _build(site: SiteFolder, study: Study, strict: bool, folder: Path) -> None:
     parts, problems, fingerprints = [], [], {}
     warnings = [(file, f"Not read. {why}") for file, why in site.skipped.items()]
     names: set[str] = set()
@@ -137,11 +170,8 @@ def _build(site: SiteFolder, study: Study, folder: Path) -> None:
             problems += [review.problem] if review.problem else []
             warnings += [(file, text) for text in review.warnings]
             warnings += [(file, f"Not read. {review.skipped}")] if review.skipped else []
-            if (
-                problems
-                or site.problems
-                or not (review.plan and review.recording and review.survey)
-            ):
+            is_unfit = review.problem or (strict and (problems or site.problems))
+            if is_unfit or not (review.plan and review.recording and review.survey):
                 continue  # but go on reading, to report every bad file at once
             kept[review.recording.subject] += review.windows
             dropped += review.plan.dropped
@@ -153,15 +183,10 @@ def _build(site: SiteFolder, study: Study, folder: Path) -> None:
                 parts.append(replace(batch, signals=np.empty(0)))
         signals.flush()
         os.fsync(signals.fileno())
-    if found := misfits(site, problems, kept, study):
-        more = [f"and {len(found) - _LISTED_PROBLEMS} more"] * (len(found) > _LISTED_PROBLEMS)
-        listed = "".join(f"\n- {text}" for text in found[:_LISTED_PROBLEMS] + more)
-        raise InputError(
-            f"The site {site.name} is not ready:{listed}\n"
-            f"For details, run python -m client inspect on {site.path}"
-        )
+    if (found := misfits(site, problems, kept, study)) and strict:
+        raise _not_ready(site, found)
     warnings = [(FILE_NAME, text) for text in site_warnings(site, names)] + warnings
-    index = concatenate(parts)
+    index = concatenate(parts) if parts else no_windows(study)
     np.savez(folder / "index.npz", **{name: getattr(index, name) for name in _COLUMNS})
     summary = {
         "format": FORMAT,
@@ -169,6 +194,7 @@ def _build(site: SiteFolder, study: Study, folder: Path) -> None:
         "interpolated": interpolated,
         "warnings": warnings,
         "fingerprints": fingerprints,
+        "misfits": found,
     }
     (folder / "summary.json").write_text(json.dumps(summary))
 
@@ -178,11 +204,14 @@ def _load(folder: Path, study: Study) -> SiteData:
     with (folder / "index.npz").open("rb") as file, np.load(file, allow_pickle=False) as index:
         columns = {name: index[name] for name in _COLUMNS}
     shape = (len(columns["labels"]), len(study.signal.channels), study.signal.n_times)
-    signals = np.memmap(folder / "signals.f32", "<f4", mode="r", shape=shape)
+    signals = no_windows(study).signals
+    if shape[0]:  # an empty file cannot be mapped
+        signals = np.memmap(folder / "signals.f32", "<f4", mode="r", shape=shape)
     return SiteData(
         windows=Windows(signals=signals, **columns),
         dropped=summary["dropped"],
         interpolated=summary["interpolated"],
         warnings=[(file, text) for file, text in summary["warnings"]],
         fingerprints=summary["fingerprints"],
+        misfits=summary["misfits"],
     )

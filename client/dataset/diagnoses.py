@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from client.dataset.listing import Listing
-from client.dataset.sheets.ids import id_words, match_ids
+from client.dataset.sheets.ids import match_ids, subject_key
 from client.dataset.sheets.labels import read_sheet
 from client.dataset.sheets.patients import HEALTHY, Patient, misspelt, read_patients
 from client.dataset.site_file import Entry, SiteFile, squeezed
@@ -55,7 +55,7 @@ def diagnosed(
     by_id, found = {patient.id: patient for patient in patients}, []
     for listing in listings:
         patient = by_id.get(ids.get(listing.file, ""))
-        if patient and id_words(listing.subject or "") != id_words(patient.id):
+        if patient and subject_key(listing.subject or "") != subject_key(patient.id):
             listing = replace(listing, subject=patient.id)
         found.append(replace(listing, patient=patient, by_list=not by_file))
     recorded = set(ids.values())

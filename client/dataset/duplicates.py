@@ -9,33 +9,49 @@ from client.eeg.quality import FINGERPRINT_BLOCKS
 _FEWEST_POINTS = 8
 _TOLERANCE_UV = 0.6  # more than any format's rounding
 _CHANNELS = 6
+Fingerprints = Mapping[str, np.ndarray | list[float]]  # by channel, each (n_points,) in µV
+Excerpt = dict[str, list[float]]
 
 
 class Seen:
     """Compares a value every half second from the start, so a copy trimmed there goes unseen."""
 
     def __init__(self) -> None:
-        self._by_channel: dict[str, tuple[list[str], list[np.ndarray]]] = {}
+        self._by_channel: dict[str, tuple[list[int], list[np.ndarray]]] = {}
+        self._names: list[str] = []
 
-    def twin(self, name: str, fingerprints: Mapping[str, np.ndarray]) -> str | None:
-        """The earlier recording with the same signal. If there is none, this one is remembered.
-
-        Each channel's fingerprint is (n_points,) in µV.
-        """
-        rows = {c: row for c, values in fingerprints.items() if (row := _row(values)) is not None}
-        votes: dict[str, list[bool]] = {}
+    def find(self, fingerprints: Fingerprints) -> str | None:
+        """The earlier recording with the same signal."""
+        rows, votes = _rows(fingerprints), dict[int, list[bool]]()
         for channel in sorted(rows.keys() & self._by_channel.keys())[:_CHANNELS]:
-            names, earlier = self._by_channel[channel]
+            places, earlier = self._by_channel[channel]
             differs = (abs(np.array(earlier) - rows[channel]) > _TOLERANCE_UV).any(axis=1)
-            for other, different in zip(names, differs, strict=True):
-                votes.setdefault(other, []).append(not different)
-        if found := next((other for other, same in votes.items() if all(same)), None):
+            for place, different in zip(places, differs, strict=True):
+                votes.setdefault(place, []).append(not different)
+        return next((self._names[place] for place, same in votes.items() if all(same)), None)
+
+    def twin(self, name: str, fingerprints: Fingerprints) -> str | None:
+        """As `find`. If there is none, this one is remembered."""
+        if found := self.find(fingerprints):
             return found
-        for channel, row in rows.items():
-            names, earlier = self._by_channel.setdefault(channel, ([], []))
-            names.append(name)
+        for channel, row in _rows(fingerprints).items():
+            places, earlier = self._by_channel.setdefault(channel, ([], []))
+            places.append(len(self._names))
             earlier.append(row)
+        self._names.append(name)
         return None
+
+
+def _rows(fingerprints: Fingerprints) -> dict[str, np.ndarray]:
+    rows = {channel: _row(np.asarray(values)) for channel, values in fingerprints.items()}
+    return {channel: row for channel, row in rows.items() if row is not None}
+
+
+def excerpt(fingerprints: Mapping[str, np.ndarray]) -> Excerpt:
+    """As little of them as lets `Seen` know the recording again."""
+    starts = {name: values[:_FEWEST_POINTS] for name, values in sorted(fingerprints.items())}
+    telling = [name for name, start in starts.items() if _row(start) is not None]
+    return {name: starts[name].round(2).tolist() for name in telling[:_CHANNELS]}
 
 
 def _row(values: np.ndarray) -> np.ndarray | None:

@@ -9,6 +9,7 @@ from typing import Any
 from client.dataset.diagnoses import diagnosed, read_either
 from client.dataset.discovery import Finder, is_bids, is_ignored, sort_files, walk
 from client.dataset.listing import Listing
+from client.dataset.sheets.ids import lookalikes
 from client.dataset.sheets.patients import Patient
 from client.dataset.site_file import FILE_NAME, Entry, Range, SiteFile, read_site_file
 from client.eeg.formats import bids
@@ -89,7 +90,7 @@ def open_folder(path: Path) -> SiteFolder:
         listings=listings,
         skipped=dict.fromkeys(ignored, "site.toml ignores it.")
         | {file: _why_unread(file) for file in others},
-        problems=problems + _lookalikes({x.subject for x in listings if x.subject}),
+        problems=problems + lookalikes(x.subject for x in listings if x.subject),
         warnings=warnings
         + [
             f"ignore names {p!r}, which is not in the folder."
@@ -141,17 +142,3 @@ def _filled(template: str, file: str) -> str:
     if "{folder}" in template and not path.parent.name:
         raise InputError(f"{file} lies in no folder of its own, so {{folder}} names nothing.")
     return tidy(template.replace("{folder}", path.parent.name).replace("{stem}", path.stem))
-
-
-def _lookalikes(subjects: set[str]) -> list[str]:
-    """One person under two ids would be on both sides of a split."""
-    groups = defaultdict(list)
-    for subject in sorted(subjects):
-        plain = fold(subject).replace(" ", "").removesuffix(".0")
-        groups[re.sub(r"(?<![\d.])0+(?=\d)", "", plain)].append(subject)
-    return [
-        f"The subjects {' and '.join(map(repr, group))} may be one person. Write the id one way, "
-        "or make the ids clearly different."
-        for group in groups.values()
-        if len(group) > 1
-    ]

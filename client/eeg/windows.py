@@ -52,6 +52,18 @@ def concatenate(parts: Sequence[Windows]) -> Windows:
     return Windows(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
 
 
+def no_windows(study: Study) -> Windows:
+    shape = (0, len(study.signal.channels), study.signal.n_times)
+    numbers, names = np.empty(0, np.int64), np.empty(0, str)
+    return Windows(
+        signals=np.empty(shape, np.float32),
+        labels=numbers,
+        subjects=names,
+        recordings=names,
+        starts=numbers,
+    )
+
+
 def planned_windows(recording: Recording, plan: Plan, study: Study) -> Iterator[Windows]:
     """The windows that the plan keeps, a batch at a time."""
     signal = study.signal

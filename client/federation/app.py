@@ -13,8 +13,10 @@ from flwr.clientapp.typing import ClientAppCallable, Mod
 from torch import nn
 
 from client.federation.privacy.masking import Masker, Respondent
-from client.learning.diagnosis.sums import Limits, private_sums, site_sums
+from client.learning.diagnosis.sums import site_sums
+from client.learning.dp.clipped_sums import noised_sums
 from client.learning.examples import Examples
+from client.learning.limits import Limits
 from client.learning.personal_weights import Keeper, own_part
 from client.learning.training import (
     NotFiniteError,
@@ -24,14 +26,15 @@ from client.learning.training import (
     train_round,
     validate,
 )
+from fedeeg.aliases import Say
 from models.weights import get_weights
 from study import messages
 from study.messages import Order, Refusal, RefusedError, Update
 from study.network.identity import PrivateKey
-from study.privacy import protocol
 from study.privacy.stream import KEY_BYTES, Stream
 from study.query.messages import pack_sums
 from study.schema import Study
+from study.secure_aggregation import protocol
 from study.seeds import derive_seed
 
 
@@ -47,11 +50,12 @@ class Site:
     peers: Callable[[], Collection[str]] = frozenset  # the public keys that it trusts
     respondent: Respondent = field(default_factory=Respondent)
     limits: Callable[[], Limits] = Limits
+    say: Say = lambda text: None
 
 
-def answer(site: Site, order: Order) -> Update:
+def answer(site: Site, order: Order, examples: Examples) -> Update:
     """One round. All that a site remembers is in its keeper, so a restarted one answers alike."""
-    study, examples = order.study, site.examples(order.study)
+    study = order.study
     seed = derive_seed(study.seed, order.fold, site.name, order.round)
     if study.privacy:
         return _private_update(site, order, examples, seed)
@@ -59,7 +63,7 @@ def answer(site: Site, order: Order) -> Update:
     if study.from_sums:
         return Update(weights={}, sums=sums)
     model, by_person = model_with(study, order.weights, site.device), study.level == "subject"
-    examples, validation = set_aside(study, examples, site.name)
+    examples, validation = set_aside(study, examples, site.name, site.limits())
     federation, score = study.federation, validate(model, validation)
 
     def train(model: nn.Module, **pull: Any) -> float:
@@ -96,11 +100,14 @@ def _private_update(site: Site, order: Order, examples: Examples, seed: int) -> 
         hashlib.sha256(b"%d" % seed).digest() if site.simulated else secrets.token_bytes(KEY_BYTES)
     )
     if study.from_sums:
-        return Update(weights={}, sums=private_sums(order, examples, Stream(key)))
-    from client.learning.dp.sgd import train_privately  # Opacus is slow to import
+        return Update(weights={}, sums=noised_sums(order, examples, Stream(key)))
+    from client.learning.dp.sgd import shared_gradient, train_privately  # Opacus is slow to import
 
     assert study.privacy
     model = model_with(study, order.weights, site.device, opacus=True)
+    if study.shares_noise:
+        gradient = shared_gradient(model, examples, study, study.privacy, Stream(key))
+        return Update(weights={}, sums=order.empty_update.sums | gradient)
     train_privately(model, examples, study, study.privacy, Stream(key))
     return Update(weights=get_weights(model))
 
@@ -118,7 +125,8 @@ def client_app(site: Site, *, mods: Sequence[Mod] = (refusals_as_codes,)) -> Cli
     app = ClientApp(mods=list(mods))
 
     def released(order: Order) -> Update:
-        return site.release(order, partial(answer, site, order))
+        examples = site.examples(order.study)  # first, so that a fault in the files costs nothing
+        return site.release(order, partial(answer, site, order, examples))
 
     @app.query()
     def query(message: Message, context: Context) -> Message:
@@ -139,7 +147,7 @@ def client_app(site: Site, *, mods: Sequence[Mod] = (refusals_as_codes,)) -> Cli
         return Message(messages.pack_update(released(order)), reply_to=message)
 
     if site.key:
-        masker = Masker(site.key, site.peers, released, site.respondent)
+        masker = Masker(site.key, site.peers, released, site.respondent, site.say)
 
         def masked(message: Message, context: Context) -> Message:
             reply = masker.answer(message.metadata.message_type, message.content)

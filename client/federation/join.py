@@ -50,8 +50,8 @@ def join(folder: Path, invitation: Invitation, *, name: str, new_key: bool = Fal
         for offer in (approvals := Approvals(home)).listed():  # they were given to someone else
             if offer.approved:
                 approvals.withdraw(offer.hash)
-    if not home.has_joined and not home.audit.read():  # a ledger is never begun a second time
-        Ledger(home).open()
+    is_new = not home.has_joined and not home.audit.read()  # a ledger is never begun a second time
+    opened = {"ledger": Ledger(home).open()} if is_new else {}
     if new_key or not home.key_file.exists():
         form, plain = serialization.PrivateFormat.OpenSSH, serialization.NoEncryption()
         content = identity.new_key().private_bytes(serialization.Encoding.PEM, form, plain)
@@ -67,6 +67,7 @@ def join(folder: Path, invitation: Invitation, *, name: str, new_key: bool = Fal
         federation=identity.fingerprint(invitation.identity),
         name=name,
         fingerprint=request.fingerprint,
+        **opened,
     )
     write_atomically(home.path / "invitation.toml", flat_toml(invitation))
     return home

@@ -1,16 +1,17 @@
 """A running site's windows for a study, divided by person, and its people for a query."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from client.analysis.people import Person
-from client.analysis.site.reading import analyse_site
-from client.dataset.cache import files_key, site_data
+from client.analysis.site.reading import Findings, analyse_site
+from client.dataset.cache import files_key, site_data, site_people
 from client.dataset.folder import open_folder
 from client.dataset.sheets.patients import Patient
-from client.eeg.windows import Windows
+from client.eeg.windows import Windows, subject_classes
 from client.federation.membership.holdout import SubjectSplit, remember, split_subjects
 from client.federation.membership.home import Home
 from client.federation.privacy.answers import Answers
@@ -20,32 +21,30 @@ from client.learning.examples import Examples
 from client.learning.personal_weights import FileKeeper, Keeper
 from fedeeg.errors import InputError
 from study.messages import Refusal, RefusedError
-from study.query_schema import Analysis, Query
+from study.query_schema import Query
 from study.schema import Study
 
 
 @dataclass(frozen=True)
 class Recordings:
+    """Under privacy, what does not fit is left out: a refusal would tell of the people in it."""
+
     windows: Callable[[Study], Windows]
     version: Callable[[], str] = str  # changes when they do
-    people: Callable[[Analysis], list[Person]] = lambda analysis: []
+    people: Callable[[Query], Findings] = lambda query: Findings()
     patients: Callable[[], dict[str, Patient]] = dict
+    everyone: Callable[[], list[str]] = list  # whatever is asked
 
 
 def recordings_in(home: Home) -> Recordings:
+    site = partial(open_folder, home.folder)
     return Recordings(
-        windows=lambda study: site_data(open_folder(home.folder), study).windows,
-        version=lambda: files_key(open_folder(home.folder)),
-        people=lambda analysis: _people(home, analysis),
-        patients=lambda: open_folder(home.folder).patients,
+        windows=lambda study: site_data(site(), study, strict=not study.privacy).windows,
+        version=lambda: files_key(site()),
+        people=lambda query: analyse_site(site(), query.analysis),
+        patients=lambda: site().patients,
+        everyone=lambda: site_people(site()),
     )
-
-
-def _people(home: Home, analysis: Analysis) -> list[Person]:
-    findings = analyse_site(open_folder(home.folder), analysis)
-    if findings.problems:
-        raise InputError("\n".join(findings.problems[:10]))
-    return findings.people
 
 
 def keeper_of(home: Home, study: Study) -> Keeper:
@@ -66,8 +65,8 @@ class LocalData:
     def __init__(self, home: Home, recordings: Recordings) -> None:
         self._home, self._recordings = home, recordings
         self._prepared: dict[tuple, StudyData] = {}
-        self._people: dict[tuple, list[Person]] = {}
-        self.answers = Answers(home, self.people, self.version)
+        self._people: dict[tuple, Findings] = {}
+        self.answers = Answers(home, self.people, self.version, self.everyone)
 
     def version(self) -> str:
         return self._recordings.version()
@@ -80,25 +79,28 @@ class LocalData:
         remember(self._home, prepared.split)
         return prepared.training
 
-    def people(self, query: Query) -> list[Person]:
-        try:
+    def everyone(self) -> list[str]:
+        with _as_refusal():
+            return self._recordings.everyone()
+
+    def people(self, query: Query) -> Findings:
+        with _as_refusal():
             if (key := (query.hash, self._recordings.version())) not in self._people:
-                self._people = {key: self._recordings.people(query.analysis)}
-        except InputError as error:
-            raise RefusedError(Refusal.DATA, str(error)) from error
+                self._people = {key: self._recordings.people(query)}
+            if (problems := self._people[key].problems) and not query.privacy:
+                raise InputError("\n".join(problems[:10]))
         return self._people[key]
 
     def for_study(self, study: Study) -> StudyData:
         policy = self._home.policy
-        try:
+        with _as_refusal():
             key = (study.hash, policy, self._recordings.version())
             if key in self._prepared:
                 return self._prepared[key]
             self._prepared.clear()
-            windows = self._recordings.windows(study)
-        except InputError as error:
-            raise RefusedError(Refusal.DATA, str(error)) from error
-        split = split_subjects(self._home, study, windows)
+            everyone = self._recordings.everyone() if study.privacy else []
+            windows = _with_one_diagnosis(study, self._recordings.windows(study))
+        split = split_subjects(self._home, study, windows, everyone)
         require_subjects(self._home, split)
         rows, examples = training_examples(study, windows)
         training = examples.take(np.isin(windows.subjects[rows], split.training))
@@ -106,3 +108,17 @@ class LocalData:
             windows=windows, split=split, training=training, patients=self._recordings.patients()
         )
         return self._prepared[key]
+
+
+def _with_one_diagnosis(study: Study, windows: Windows) -> Windows:
+    classes = subject_classes(windows) if study.privacy and study.level == "subject" else {}
+    twofold = [subject for subject, own in classes.items() if len(own) > 1]
+    return windows.take(~np.isin(windows.subjects, twofold)) if twofold else windows
+
+
+@contextmanager
+def _as_refusal() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise RefusedError(Refusal.DATA, str(error)) from error

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home
+from client.federation.privacy.ledger_check import checked_entries
 from fedeeg.errors import InputError
 from fedeeg.processes import is_running
+from study import audit
 from study.network import diagnostics
 from study.network.diagnostics import Finding
 from study.network.identity import public_pem
@@ -37,6 +39,11 @@ def status_lines(home: Home) -> list[str]:
     if refused := [entry for entry in entries[-1:] if entry["event"] == "refused"]:
         lines.append(f"Last refusal, {refused[0]['time']}: {refused[0]['why']}")
     return lines
+
+
+def verify_records(home: Home, expect: str | None) -> str:
+    told, entries = audit.verify(home.audit, expect=expect), checked_entries(home)
+    return f"{told}\nThe ledger is whole and this site's own. It lists {len(entries) - 1} releases."
 
 
 def examine(home: Home) -> Iterator[Finding]:

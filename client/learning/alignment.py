@@ -213,7 +213,7 @@ def cohort_inputs(
     """
     aligner, aligned = _Aligner(network_for(study)), study.signal.alignment != "none"
     rows = np.arange(len(windows)) if wanted is None else np.flatnonzero(wanted)
-    shape = aligner.inputs(next(_batches(windows.signals[:1])), None).shape[1:]
+    shape = aligner.inputs(torch.zeros(1, *windows.signals.shape[1:]), None).shape[1:]
     inputs, bases = np.empty((len(rows), *shape), dtype=np.float32), by_subject(windows.subjects)
     for subject, own in by_subject(windows.subjects[rows]).items():
         basis = bases[subject] if reference is None else bases[subject][reference[bases[subject]]]

@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Mapping
 
 from client.learning.diagnosis.sums import site_sums
+from client.learning.dp.clipped_sums import clipped_sums
 from client.learning.examples import Examples, joined
 from client.learning.training import make_optimizer, model_with, set_aside, train_round, validate
 from models.weights import Weights, get_weights, prefixed
-from study.defaults import RIDGE_PENALTY
 from study.diagnosis.fit import STATE, added, advance
 from study.diagnosis.layout import initial_state
 from study.global_model import initial_weights
 from study.messages import Order
 from study.model_selection import select_weights
-from study.schema import Study, Training
+from study.schema import Study
 from study.seeds import derive_seed
 
 
@@ -20,7 +20,7 @@ def train_alone(
     study: Study, sites: Mapping[str, Examples], *, fold: str, device: str
 ) -> Iterator[tuple[Weights, float | None, Weights]]:
     """Each round's weights, loss and memory, on all these sites' data and without noise."""
-    study, name = without_noise(study), "+".join(sites)
+    study, name = study.model_copy(update={"privacy": None}), "+".join(sites)
     weights, memory, loss = initial_weights(study, fold), Weights(), None
     model, state = model_with(study, weights, device), initial_state(study, weights)
     examples, validation = set_aside(study, joined(list(sites.values())), name)
@@ -30,7 +30,12 @@ def train_alone(
     optimizer = None if study.from_sums else make_optimizer(model, study.training)
     for number in range(1, study.federation.rounds + 1):
         order = Order(study=study, fold=fold, round=number, weights=weights, state=state)
-        sums = added(site_sums(order, own, name=site, device=device) for site, own in parts.items())
+        sums = added(
+            clipped_sums(order, own)
+            if study.from_clipped_sums
+            else site_sums(order, own, name=site, device=device)
+            for site, own in parts.items()
+        )
         if optimizer:
             score, seed = validate(model, validation), derive_seed(study.seed, fold, name, number)
             by_person = study.level == "subject"
@@ -48,11 +53,3 @@ def train_alone(
             )
         weights, state = advance(study, number, state, weights, sums)
         yield weights, loss, memory | prefixed(STATE, state)
-
-
-def without_noise(study: Study) -> Study:
-    """A model that stays in one place needs none, and so needs no method that was made for it."""
-    if study.training.optimizer != "means":
-        return study.model_copy(update={"privacy": None})
-    training = Training(optimizer="ridge", weight_decay=RIDGE_PENALTY)
-    return study.model_copy(update={"privacy": None, "training": training})

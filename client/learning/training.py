@@ -11,6 +11,7 @@ from torch.nn import functional
 from client.learning.augmentation import augmented, cropped, followers
 from client.learning.device import precision
 from client.learning.examples import Examples
+from client.learning.limits import NO_LIMITS, Limits
 from fedeeg.errors import InputError
 from models.registry import build_model
 from models.weights import Weights, all_finite, live_weights, set_weights
@@ -97,16 +98,19 @@ def train_round(
     return total.item() / len(labels)
 
 
-def set_aside(study: Study, examples: Examples, name: str) -> tuple[Examples, Examples | None]:
+def set_aside(
+    study: Study, examples: Examples, name: str, limits: Limits = NO_LIMITS
+) -> tuple[Examples, Examples | None]:
     """Those to train on, and those of the validation subjects, who are at least two or none."""
-    if not study.federation.validation or examples.subjects is None:
+    if not (study.federation.validation and limits.share_scores) or examples.subjects is None:
         return examples, None
     names, whose = np.unique(examples.subjects, return_inverse=True)
     count = max(round(study.federation.validation * len(names)), 2)
     aside = (
         np.random.default_rng(derive_seed(study.seed, name)).permutation(len(names))[whose] < count
     )
-    if set(examples.labels[~aside]) != set(examples.labels):
+    is_too_few = len(names) - count < limits.min_subjects
+    if is_too_few or set(examples.labels[~aside]) != set(examples.labels):
         return examples, None
     return examples.take(~aside), examples.take(aside)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from server.monitor.status import Progress, Status
 from study.diagnosis.wording import summary_lines
-from study.privacy.accounting import rounded_up, spent
+from study.privacy.accounting import rounded_up, spent, trust_in_words
 from study.query_schema import Query
 from study.schema import SHORT_HASH, Study
 
@@ -61,6 +61,7 @@ def privacy_spent(progress: Progress) -> str:
     return (
         f"The finished rounds spent epsilon {rounded_up(so_far['epsilon'])} of "
         f"{study.privacy.epsilon:g} per {study.privacy.unit}, at delta {study.privacy.delta:g}. "
+        f"{trust_in_words(so_far)} "
         f"Each site's ledger has its own figure. Losses, sizes and scores are withheld. {masking}"
     )
 

@@ -12,8 +12,8 @@ from server.client_manager import ClientManager, Reader, RoundError, T, TooFewEr
 from server.monitor.status import Board
 from server.service.superlink import SuperLink, node_of
 from study import messages
-from study.privacy import protocol
 from study.query_schema import Proposal, Query, kind_of
+from study.secure_aggregation import protocol
 
 _POLL, _IDLE_POLL = 0.01, 0.1
 _LONGEST_PAUSE = 30  # seconds between offers to a site that keeps refusing

@@ -29,9 +29,9 @@ from study.diagnosis.wording import summary_lines
 from study.file import to_toml
 from study.global_model import initial_weights, shared_model
 from study.model_record import Record, SiteRecord, companion, scores_in, settings_of
-from study.privacy.masking import vector_size
 from study.query_schema import is_query
 from study.schema import SHORT_HASH, Study
+from study.secure_aggregation.masking import vector_size
 
 _CHECKPOINT = "checkpoint.safetensors"
 

@@ -41,11 +41,19 @@ _SHARED: dict[str, Any] = {
     "epsilon": Annotated[float | None, option("E", "Differential privacy, for the whole study.")],
     "delta": Annotated[float | None, option("D", "Its delta. Default: 0.00001.")],
     "privacy_unit": Annotated[str | None, option("UNIT", "window, or subject (default).")],
+    "shared_noise": Annotated[
+        bool | None,
+        typer.Option(
+            "--shared-noise/--no-shared-noise",
+            help="Each site adds only its share of the noise, under masking.",
+            show_default=False,
+        ),
+    ],
     "out": Out,
     "device": Where,
     "jobs": Jobs,
 }
-PRIVACY = ("epsilon", "delta", "privacy_unit")
+PRIVACY = ("epsilon", "delta", "privacy_unit", "shared_noise")
 
 
 @dataclass(frozen=True)

@@ -133,7 +133,7 @@ def _require_distinct(data: dict[str, SiteData]) -> None:
     seen = Seen()
     for site, own in data.items():
         for file, channels in own.fingerprints.items():
-            if twin := seen.twin(f"{site}/{file}", {c: np.array(v) for c, v in channels.items()}):
+            if twin := seen.twin(f"{site}/{file}", channels):
                 raise InputError(
                     f"{site}/{file} is the same recording as {twin}, so one person would be on "
                     "both sides of a split. Remove or ignore one of them."

@@ -15,6 +15,8 @@ _CODE = (
     "study/*.py",
     "study/privacy/*.py",
     "study/diagnosis/*.py",
+    "study/clipped_sums/*.py",
+    "study/secure_aggregation/*.py",
     "client/learning/**/*.py",
     "client/federation/app.py",
     "client/federation/privacy/masking.py",

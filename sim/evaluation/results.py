@@ -20,7 +20,8 @@ from sim.evaluation.provenance import identical_subjects
 from sim.evaluation.scores import Scorer
 from study.diagnosis.scores import site_alone, site_guess
 from study.diagnosis.wording import HARMONISED, UNCALIBRATED, confound_lines, site_warning
-from study.privacy.accounting import rounded_up, spent
+from study.privacy.accounting import rounded_up, spent, trust_in_words
+from study.privacy.cohort_size import too_small
 from study.schema import Arm
 
 FORMAT = 1
@@ -145,16 +146,29 @@ def _borrowers(experiment: Experiment, folds: Sequence[Fold]) -> list[str]:
     ]
 
 
-def _privacy_notes(experiment: Experiment, dataset: Dataset) -> Iterator[str]:
+def cohort_warning(experiment: Experiment, fold: Fold) -> str | None:
+    """If those who train in this fold are too few for the study's privacy."""
+    study, rows = experiment.study, np.concatenate(list(fold.train.values()))
+    units = len(subjects_in(experiment, rows))
+    if study.privacy and study.privacy.unit == "window" and experiment.private:
+        units = int(np.isin(rows, experiment.private[0]).sum())
+    return too_small(study, units, len(fold.train))
+
+
+def _privacy_notes(
+    experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]
+) -> Iterator[str]:
     study = experiment.study
     if privacy := spent(study, study.federation.rounds):
         unit = dataset.unit if privacy["unit"] == "subject" else "window"
         yield (
             f"Differential privacy: epsilon {rounded_up(privacy['epsilon'])} and delta "
-            f"{privacy['delta']:g} per {unit}, over all rounds of one fold's model. Federated "
-            "sites each add their own noise, pooled adds it once, and local needs none. A "
+            f"{privacy['delta']:g} per {unit}, over all rounds of one fold's model. "
+            f"{trust_in_words(privacy)} Pooled adds the noise once, and local needs none. A "
             "simulation measures the cost, and protects nobody: its files hold the noise's seed."
         )
+        if warning := cohort_warning(experiment, folds[0]):
+            yield warning
         if study.model.start_from:
             yield "Epsilon does not cover what the starting model reveals of those who trained it."
         if unit == "window":
@@ -198,7 +212,7 @@ def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> l
     simulation = experiment.simulation
     notes = [
         *_level_notes(experiment, dataset),
-        *_privacy_notes(experiment, dataset),
+        *_privacy_notes(experiment, dataset, folds),
         *dataset.notes,
     ]
     if _target_data(experiment) == "labelled":

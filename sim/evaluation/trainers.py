@@ -60,8 +60,9 @@ def pool(
     alone = Federation(
         rounds=study.federation.rounds, weighting="equal", average=study.federation.average
     )
+    privacy = study.privacy.model_copy(update={"shared_noise": False, "honest_sites": None})
     federate(
-        study.model_copy(update={"federation": alone}),
+        study.model_copy(update={"federation": alone, "privacy": privacy}),
         {"+".join(sites): joined(list(sites.values()))},
         fold,
         device,

@@ -122,7 +122,8 @@ def _fit(
     sites = {str(site): examples.take(member & (homes == site)) for site in np.unique(homes)}
     # Under privacy a site answers even if it has no data, or its silence would tell.
     sites = {name: own for name, own in sites.items() if study.privacy or len(own.labels) > 1}
-    open_sum = study.federation.model_copy(update={"secure_aggregation": False})  # the same model
+    # Masks take time, and change the model only where they carry the noise.
+    open_sum = study.federation.model_copy(update={"secure_aggregation": study.shares_noise})
     study, fold = study.model_copy(update={"federation": open_sum}), f"audit-{trial}"
     last = deque([Round(number=0, weights=initial_weights(study, fold))], maxlen=1)
     with reproducible():

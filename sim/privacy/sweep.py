@@ -13,6 +13,7 @@ from fedeeg.pages.plots import BLUE, INK, ORANGE, new_figure, styled
 from sim.report import plots
 from sim.run import run_study
 from sim.transfer import files
+from study.privacy.cohort_size import TOO_SMALL
 from study.schema import Study
 
 _UNITS = {"window": (BLUE, "o"), "subject": (ORANGE, "^")}
@@ -28,13 +29,17 @@ def run_sweep(
         results = run_study(study, out / name, device=device, jobs=jobs)
         arm = results["arms"]["federated"]
         scores = {key: arm[key] for key in ("balanced_accuracy", "interval")}
-        points.append({"run": name, "privacy": results["privacy"], **scores})
+        warnings = [note for note in results["notes"] if note.startswith(TOO_SMALL)]
+        point = {"run": name, "privacy": results["privacy"], "too_small": bool(warnings)}
+        points.append(point | scores)
         console.print(
             f"{name:14} {formatting.percent(arm['balanced_accuracy'])} "
             f"(95% interval {formatting.percent_range(arm['interval'])})"
             + ", synthetic data"
             * results["synthetic"]
         )
+        for warning in warnings:
+            console.print(warning, soft_wrap=False)
     about = ("dataset", "synthetic", "model", "protocol", "target_data", "chance")
     sweep = {"format": files.FORMAT, **{key: results[key] for key in about}, "points": points}
     with styled():
@@ -54,6 +59,10 @@ def _plot(sweep: Json) -> Figure:
             scores = [(point["balanced_accuracy"], point["interval"]) for point in own]
             label = f"per {unit}, δ = {own[0]['privacy']['delta']:g}"
             plots.band(axes, epsilons, scores, color=colour, marker=marker, label=label)
+    if few := [point for point in private if point["too_small"]]:
+        places = [(point["privacy"]["epsilon"], point["balanced_accuracy"]) for point in few]
+        ring: Json = {"ls": "", "marker": "o", "ms": 14, "mfc": "none", "color": INK}
+        axes.plot(*zip(*places, strict=True), label="cohort too small", **ring)
     ticks = sorted({float(f"{point['privacy']['epsilon']:.2g}") for point in private})
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
@@ -63,5 +72,5 @@ def _plot(sweep: Json) -> Figure:
         xlabel="ε for the whole study (smaller is more private)",
         ylabel="Balanced accuracy, with 95% interval",
     )
-    figure.legend(loc="outside lower center", ncols=4)
+    figure.legend(loc="outside lower center", ncols=3)
     return figure

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from models.weights import Weights, prefixed, under
+from study.clipped_sums import method_of
 from study.diagnosis import ridge
 from study.diagnosis.calibration import discriminant
-from study.diagnosis.layout import COUNT_WEIGHT, clipping
 from study.schema import Study
 
 STATE = "people"  # the prefix of the state, within a round's memory
@@ -29,8 +29,8 @@ def advance(
     """After round `number`. `weights` are those that the sites trained, if they train any."""
     if not state:
         return weights, state
-    if study.privacy:
-        return _nearest_mean(study, number, state, sums["clipped"])
+    if study.from_clipped_sums:
+        return _from_clipped_sums(study, number, state, sums)
     state = state | {"people": sums["people"]} | prefixed("tally", under("tally", sums))
     total, square = sums["features"] / sums["people"].sum()
     state |= {"centre": total, "spread": (square - total**2).clamp(min=0).sqrt()}
@@ -63,18 +63,10 @@ def _harmonises(study: Study, sums: Weights) -> Tensor:
     return torch.tensor(chosen, dtype=torch.float64)
 
 
-def _nearest_mean(
-    study: Study, number: int, state: Weights, noised: Tensor
+def _from_clipped_sums(
+    study: Study, number: int, state: Weights, sums: Weights
 ) -> tuple[Weights, Weights]:
-    """From clipped sums (n_classes, n_features + 1), whose last column counts the people."""
-    centre, radius = clipping(study, state, number)
-    people = torch.lerp(state["people"], noised[:, -1] / COUNT_WEIGHT, 1 / number)
-    found = centre + radius * noised[:, :-1] / people.clamp(min=2)[:, None]
-    # The first round only finds the centre. The others are averaged, which averages their noise.
-    means = torch.lerp(state["means"], found, 1 / max(number - 1, 1))
-    apart = means - means.mean(dim=0)
-    lengths = apart.square().sum(dim=1)
-    weight = apart / (2 * lengths.mean()).clamp(min=1e-12)
-    bias = -weight @ means.mean(dim=0) - (weight * apart).sum(dim=1) / 2
-    weights = {"classifier.weight": weight.float(), "classifier.bias": bias.float()}
-    return weights, {"means": means, "people": people}
+    before, total = ({key: value.numpy() for key, value in own.items()} for own in (state, sums))
+    head, after = method_of(study).advance(study, before, number, total)
+    weights = {f"classifier.{key}": torch.tensor(value).float() for key, value in head.items()}
+    return weights, {key: torch.tensor(value) for key, value in after.items()}

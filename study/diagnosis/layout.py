@@ -12,11 +12,10 @@ from fedeeg.errors import InputError
 from models.networks.tangent import Tangent
 from models.spec import ModelSpec
 from models.weights import Weights, prefixed
+from study.clipped_sums import method_of
 from study.schema import Study
 
 BINS, LOGIT_RANGE = 80, 8.0  # of the histograms of held-out probabilities, on the logit scale
-COUNT_WEIGHT = 0.25  # a private person's count, beside their features of length 1
-_FIRST_RADIUS = 4  # times privacy.clip, while the centre is not yet known
 
 
 def describer(spec: ModelSpec) -> Tangent | None:
@@ -55,11 +54,11 @@ def _tally(n_classes: int) -> Weights:
 
 def initial_state(study: Study, weights: Weights) -> Weights:
     """Empty where sites send only weights. `weights` are the model's first."""
-    if study.level != "subject" or (study.privacy and not study.from_sums):
+    if study.from_clipped_sums:
+        return _zeros(**method_of(study).shapes(study)[0])
+    if study.level != "subject" or study.privacy:
         return {}
     m, c, d = _sizes(study)
-    if study.privacy:
-        return _zeros(means=(c, d), people=(c,))
     state = _zeros(people=(c,), centre=(d,), spread=(d,), harmonised=())
     state |= _zeros(matrix=(c, c), class_logits=(c, c))  # the calibration, once there is one
     state |= prefixed("tally", _tally(c))
@@ -70,11 +69,11 @@ def initial_state(study: Study, weights: Weights) -> Weights:
 
 def empty_sums(study: Study, weights: Weights) -> Weights:
     """Zeros in the shape of a site's sums."""
-    if study.level != "subject" or (study.privacy and not study.from_sums):
+    if study.from_clipped_sums:
+        return _zeros(**method_of(study).shapes(study)[1])
+    if study.level != "subject" or study.privacy:
         return {}
     m, c, d = _sizes(study)
-    if study.privacy:
-        return _zeros(clipped=(c, d + 1))
     sums = _zeros(people=(c,), features=(2, d), held_out=(c, 2 * c + 1, 2 * c + 1)) | prefixed(
         "tally", _tally(c)
     )
@@ -89,13 +88,3 @@ def empty_sums(study: Study, weights: Weights) -> Weights:
             along_direction=(m, c, c, d),
         )
     return sums | _zeros(fold_people=(m - 1,)) | _fold_models(study, weights)
-
-
-def clipping(study: Study, state: Weights, number: int) -> tuple[torch.Tensor, float]:
-    """The centre (n_features,) and radius of the ball that holds a private round's people."""
-    assert study.privacy
-    means, n_chans = state["means"], len(study.signal.channels)
-    # One value for each band, since the noise of single features would outweigh people's spread.
-    bands = means.view(len(means), -1, n_chans).mean(dim=(0, 2))
-    radius = study.privacy.clip * means.shape[1] ** 0.5 * (_FIRST_RADIUS if number == 1 else 1)
-    return bands.repeat_interleave(n_chans), radius

@@ -1,1 +1,1 @@
-"""What sites and the coordinator agree on about privacy: the accounting, and the masking."""
+"""Differential privacy: its noise, its accounting, and the cohort that it takes."""

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -25,6 +25,14 @@ class Mechanism:
     noise: float  # standard deviation, in multiples of the clipping bound
     rate: float
     steps: int
+    honest_sites: int | None = None  # with shared noise, so many sites' shares add up to `noise`
+
+    @property
+    def alone(self) -> "Mechanism":
+        """What is left if no other site adds any noise."""
+        if not self.honest_sites:
+            return self
+        return replace(self, noise=self.noise / math.sqrt(self.honest_sites), honest_sites=1)
 
     def epsilon(self, rounds: int, delta: float) -> float:
         if not rounds:
@@ -64,7 +72,8 @@ def calibrate(privacy: Privacy, rounds: int) -> Mechanism:
     """The least noise, within 0.1%, with which all the rounds stay within the study's epsilon."""
 
     def with_noise(noise: float) -> Mechanism:
-        return Mechanism(noise=noise, rate=privacy.sampling_rate, steps=privacy.steps)
+        rate, honest = privacy.sampling_rate, privacy.honest_sites
+        return Mechanism(noise=noise, rate=rate, steps=privacy.steps, honest_sites=honest)
 
     def suffices(noise: float) -> bool:
         return with_noise(noise).epsilon(rounds, privacy.delta) <= privacy.epsilon
@@ -85,9 +94,14 @@ def spent(study: Study, rounds: int) -> dict[str, Any] | None:
     if not (privacy := study.privacy):
         return None
     mechanism = calibrate(privacy, study.federation.rounds)
+    shared = {
+        "epsilon_alone": mechanism.alone.epsilon(rounds, privacy.delta),
+        "honest_sites": privacy.honest_sites,
+    }
     return {
         "unit": privacy.unit,
         "epsilon": mechanism.epsilon(rounds, privacy.delta),
+        **(shared if privacy.shared_noise else {}),
         "delta": privacy.delta,
         "noise_multiplier": mechanism.noise,
         "sampling_rate": mechanism.rate,
@@ -96,6 +110,16 @@ def spent(study: Study, rounds: int) -> dict[str, Any] | None:
         + ["the windows that align the others"]
         * (privacy.unit == "window" and study.signal.alignment != "none"),
     }
+
+
+def trust_in_words(privacy: dict[str, Any]) -> str:
+    """Whom the guarantee that `spent` gives relies on."""
+    if not (honest := privacy.get("honest_sites")):
+        return "Each site adds all of its own noise, and so relies on nobody."
+    return (
+        f"The noise is shared, and relies on {honest} honest sites in each sum. If no other site "
+        f"adds any, a site's epsilon is {rounded_up(privacy['epsilon_alone'])}."
+    )
 
 
 def rounded_up(epsilon: float) -> str:

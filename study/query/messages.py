@@ -4,9 +4,9 @@ import numpy as np
 from flwr.app import RecordDict
 
 from study.messages import BadUpdateError, pack_bytes, unpack_bytes
-from study.privacy.protocol import Session
 from study.query.sums import shape_of, split
 from study.query_schema import Query
+from study.secure_aggregation.protocol import Session
 
 _LARGEST = 1e15
 

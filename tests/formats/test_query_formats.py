@@ -7,10 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from client.federation.local_data import LocalData, recordings_in
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home
 from client.federation.privacy.answers import Answers
 from client.federation.privacy.ledger import Ledger
+from parties import write_cued
+from study.audit import DamagedError
+from study.messages import RefusedError
 from study.query.results import aggregates
 from study.query_schema import read_query
 
@@ -32,3 +36,29 @@ def test_a_query_keeps_its_hash_its_approval_and_the_meaning_of_its_sums(tmp_pat
     theta = then["groups"]["target"]["measures"]["theta"]["mean"]
     assert found["groups"]["target"]["measures"]["theta"]["mean"] == pytest.approx(theta)
     np.testing.assert_allclose(found["lda"]["weights"], then["lda"]["weights"])
+
+
+def test_an_answer_of_format_1_still_guards_its_people(tmp_path):
+    home = Home(shutil.copytree(FOLDER, tmp_path / "site"))
+    for subject in (1, 2, 3, 4):
+        write_cued(home.folder, subject, seconds=14)
+    answers = LocalData(home, recordings_in(home)).answers
+    query = read_query(FOLDER / "query.toml")
+    assert answers.sums(query)[0, 0] == 3  # as it was sent, although the program has changed
+    with pytest.raises(RefusedError, match="fewer than 3 people apart"):
+        answers.sums(query.model_copy(update={"seed": 99}))
+
+
+@pytest.mark.parametrize("moved", [False, True], ids=["another site's", "old, with no audit log"])
+def test_a_wrong_ledger_beside_records_of_format_1_is_noticed(tmp_path, moved):
+    home = Home(shutil.copytree(FOLDER, tmp_path / "site"))
+    lines = home.ledger.path.read_bytes().splitlines(keepends=True)
+    for file in [*home.path.glob("ledger.*"), *(home.path.glob("audit.*") if moved else ())]:
+        file.unlink()
+    if moved:
+        home.ledger.path.write_bytes(lines[0])
+    for entry in () if moved else map(json.loads, lines):
+        details = {key: entry[key] for key in entry.keys() - {"event", "time", "previous", "hash"}}
+        home.ledger.append(entry["event"], **details)
+    with pytest.raises(DamagedError, match="not this site's latest"):
+        Ledger(home).spending()

@@ -55,7 +55,7 @@ def federate(study, sites, tamper=lambda replies: replies):
 
 def alone(study, one):
     order = messages.Order(study=study, fold="f", round=1, weights=initial_weights(study, "f"))
-    return answer(one, order).weights
+    return answer(one, order, one.examples(order.study)).weights
 
 
 @pytest.mark.parametrize("name", MODELS)

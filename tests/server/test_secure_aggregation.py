@@ -1,8 +1,11 @@
 """Secure aggregation between the real ClientApp and ServerApp, with dropouts and a lying coordinator."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from flwr.app import Error, Message
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,10 +20,10 @@ from sim.grid import InProcessGrid
 from sim.run import run_study
 from study import messages
 from study.global_model import initial_weights
-from study.messages import Order, Refusal, RefusedError, Update
+from study.messages import Order, Refusal, Update
 from study.network.identity import new_key, public_pem, sign
-from study.privacy import masking, protocol
-from study.privacy.protocol import (
+from study.secure_aggregation import masking, protocol
+from study.secure_aggregation.protocol import (
     CONFIRM,
     KEYS,
     MASKED,
@@ -75,7 +78,7 @@ def federate(
     def site(name):
         return Site(
             name=name,
-            examples=None,
+            examples=lambda study: None,
             release=lambda order, train: update_of(name, order),
             key=IDENTITIES[name],
             peers=lambda: [
@@ -161,7 +164,25 @@ def other_weights(content):
     return type(content)({**content, "weights": messages.pack_weights(weights)})
 
 
+def with_twin(key):
+    """A colluding site offers another's key with its unused top bit set, and signs that."""
+
+    def change(group):
+        keys = {name: getattr(group.adverts[-1], name) for name in ("box_key", "mask_key")}
+        theirs = getattr(group.adverts[1], key)
+        keys[key] = theirs[:-1] + bytes([theirs[-1] ^ 0x80])
+        signed = with_stranger.session.digest() + b"".join(keys.values())
+        twin = group.adverts[-1].model_copy(
+            update=keys | {"signature": sign(IDENTITIES["e"], KEYS, signed)}
+        )
+        return Group(adverts=[*group.adverts[:-1], twin])
+
+    return changed(Group, change)
+
+
 LIES = {
+    "a twin of a mask key": (SHARES, with_twin("mask_key")),
+    "a twin of a box key": (SHARES, with_twin("box_key")),
     "a site of its own": (SHARES, changed(Group, with_stranger)),
     "a replaced key": (SHARES, changed(Group, lambda g: Group(adverts=[*g.adverts[:-1], g.adverts[-1].model_copy(update={"mask_key": bytes(range(32))})]))),
     "a site twice": (SHARES, changed(Group, lambda g: Group(adverts=[*g.adverts, g.adverts[1]]))),
@@ -184,7 +205,13 @@ def test_a_site_stops_at_a_lie(study, lie):
         return change(content) if (stage, name) == (when, "a") else content
 
     federate(study, alter=alter, seen=seen)
-    assert seen["a", when].error.code == Refusal.MASKING
+    assert seen["a", when].has_error() and seen["a", when].error.code == Refusal.MASKING
+
+
+def test_one_secret_gives_each_pair_direction_and_group_a_key_of_its_own():
+    own, theirs = X25519PrivateKey.generate(), X25519PrivateKey.generate().public_key()
+    uses = itertools.product((b"box", b"mask"), (bytes(32), b"x" * 32), range(3), range(3))
+    assert len({masking.agree(own, theirs.public_bytes_raw(), *use) for use in uses}) == 36
 
 
 def test_two_stories_about_who_dropped_out_open_nothing(study):
@@ -219,7 +246,7 @@ def test_no_message_gets_an_unmasked_update_or_a_second_opening(study):
     sites = [
         Site(
             name=n,
-            examples=None,
+            examples=lambda study: None,
             release=lambda order, _: update_of("a", order),
             key=key,
             peers=lambda: peers,
@@ -232,15 +259,16 @@ def test_no_message_gets_an_unmasked_update_or_a_second_opening(study):
 
 
 @given(st.floats(width=32), st.integers(1, 10**9), st.integers(2, 128))
-def test_a_value_is_summed_exactly_or_refused(study, value, share, group):
-    update = Update(weights={"w": torch.tensor([value])}, loss=0.5)
-    try:
-        total = masking.encode(update, share, group) * np.uint64(group)
-    except RefusedError:
-        assert not max(abs(value), 1) * share * group < 2**39
-    else:
-        mean = masking.decode(total, Order(study=study, fold="f", round=1, weights=update.weights))
-        assert mean.weights["w"].item() == pytest.approx(value, abs=2e-7, rel=1e-6)
+def test_a_value_is_summed_exactly_or_refused_whatever_the_sites_size(study, value, size, group):
+    update = Update(weights={"w": torch.tensor([value])}, n_windows=size, loss=0.5)
+    if not abs(value) * group < 2**24:
+        with pytest.raises(OverflowError):
+            masking.encode(update, study, group)
+        return
+    total = masking.encode(update, study, group) * np.uint64(group)
+    mean = masking.decode(total, Order(study=study, fold="f", round=1, weights=update.weights))
+    assert mean.weights["w"].item() == pytest.approx(value, abs=max(1e-5 / size, 1e-11), rel=1e-6)
+    assert mean.n_windows == min(size, masking.MAX_SHARE) * group
 
 
 @given(st.binary(min_size=32, max_size=32), st.permutations(range(5)))

@@ -5,7 +5,7 @@ from scipy.special import expit
 from sklearn.linear_model import Ridge
 from sklearn.metrics import roc_auc_score
 
-from client.learning.diagnosis.sums import folds_of, private_sums, site_sums
+from client.learning.diagnosis.sums import folds_of, site_sums
 from client.learning.examples import Examples
 from cohorts import STUDY
 from fedeeg.errors import InputError
@@ -14,10 +14,8 @@ from study.defaults import merge, resolve
 from study.diagnosis import scores
 from study.diagnosis.calibration import discriminant, score_moments
 from study.diagnosis.fit import added, advance
-from study.diagnosis.layout import COUNT_WEIGHT, initial_state
+from study.diagnosis.layout import initial_state
 from study.global_model import initial_weights
-from study.privacy.accounting import calibrate
-from study.privacy.stream import Stream
 
 D = 150  # features of five channels
 
@@ -131,25 +129,6 @@ def test_no_class_is_cut_into_parts_smaller_than_the_policy_allows(seed):
     assert np.unique([folds, own.person_labels], axis=1, return_counts=True)[1].min() >= least
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_one_person_moves_a_private_sum_by_no_more_than_its_noise_is_made_for(seed):
-    study = resolve(STUDY | {"privacy": {"epsilon": 3.0}})
-    weights, everyone = initial_weights(study, ""), site([0, 1] * 4, seed, size=30)
-    everyone.inputs[0] *= 10.0 ** (2 * seed)
-    state = {k: v + 5 * seed for k, v in initial_state(study, weights).items()}
-    order = messages.Order(study=study, fold="", round=2, weights=weights, state=state)
-
-    def sent(examples, key):
-        return private_sums(order, examples, Stream(bytes([key] * 32)))["clipped"]
-
-    bound = np.hypot(1, COUNT_WEIGHT)
-    assert 0 < (sent(everyone, 0) - sent(everyone.take(np.arange(1, 8)), 0)).norm() <= bound + 1e-4
-    draws = torch.stack([sent(everyone, key) for key in range(100)])
-    assert float(draws.std(dim=0).mean()) == pytest.approx(
-        bound * calibrate(study.privacy, 3).noise, rel=0.05
-    )
-
-
 def test_scores_over_people():
     labels, p = (
         np.array([0] * 6 + [1] * 4),
@@ -185,7 +164,7 @@ def test_the_interval_of_the_auc_covers_the_truth():
     [
         ({}, "ridge", 5),
         ({"federation": {"cross_validation": 0}}, "ridge", 0),
-        ({"privacy": {"epsilon": 8.0}}, "means", 0),
+        ({"privacy": {"epsilon": 8.0}}, "clipped-sums", 0),
         ({"privacy": {"epsilon": 8.0, "unit": "window"}}, "adam", 0),
         ({"training": {"learning_rate": 0.1}}, "adam", 2),
         ({"federation": {"strategy": "median"}}, "adam", 0),
@@ -206,7 +185,10 @@ def test_the_defaults_suit_people_and_what_else_is_stated(stated, optimizer, fol
         ({"training": {"optimizer": "ridge"}, "privacy": {"epsilon": 1.0}}, "privacy"),
         ({"model": {"name": "camnn"}, "federation": {"harmonise": "always"}}, "harmonise needs"),
         ({"privacy": {"epsilon": 1.0}, "federation": {"cross_validation": 5}}, "without privacy"),
-        ({"training": {"optimizer": "means"}, "privacy": {"epsilon": 1.0, "steps": 2}}, "one step"),
+        (
+            {"training": {"optimizer": "clipped-sums"}, "privacy": {"epsilon": 1.0, "steps": 2}},
+            "1 for clip",
+        ),
         ({"simulation": {"dataset": "moscow", "protocol": "intra"}}, "give their diagnosis away"),
     ],
 )

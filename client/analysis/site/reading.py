@@ -11,12 +11,13 @@ import mne
 from client.analysis.epochs import CuedRecording, require_signal
 from client.analysis.people import Person, summarise
 from client.analysis.trials import Trial, read_trials
-from client.dataset.duplicates import Seen
+from client.dataset.duplicates import Excerpt, Seen, excerpt
 from client.dataset.folder import SiteFolder
 from client.dataset.labels import labelled_spans, marker_names
 from client.dataset.listing import Listing
 from client.dataset.review import UNLABELLED
-from client.dataset.sheets.participants import read_scores, score_key
+from client.dataset.sheets.ids import subject_key
+from client.dataset.sheets.participants import read_scores
 from client.dataset.site_file import SiteFile, squeezed
 from client.eeg.formats.bids import sidecar
 from client.eeg.formats.read import read_raw
@@ -35,6 +36,7 @@ class Findings:
     dropped: Counter[str] = field(default_factory=Counter)  # trials, by reason
     warnings: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)  # each keeps a recording out
+    signals: dict[str, list[Excerpt]] = field(default_factory=dict)  # of each subject's recordings
 
 
 def names_of(event: str) -> list[str]:
@@ -136,16 +138,18 @@ def by_person(
     scores = read_scores(site.path, analysis.score) if analysis.score else {}
     found = _recordings(site, analysis, notes)
     for subject, same in itertools.groupby(found, lambda recording: recording.subject):
-        own, score = list(same), scores.get(score_key(subject))
+        own, score = list(same), scores.get(subject_key(subject))
         band = None if score is None else analysis.band_of(score)
+        # Also for someone who is left out, or the time taken would tell how many are in the bands.
+        people, dropped = summarise(own, analysis, band)
         if analysis.score and not band:
             why = "has no score" if score is None else "has a score in none of the bands"
             notes.warnings.append(f"{subject} {why}, and is left out.")
             continue
-        people, dropped = summarise(own, analysis, band)
         notes.people += people
         notes.dropped += dropped
         if people:
+            notes.signals[subject] = [excerpt(r.survey.fingerprints) for r in own if r.survey]
             yield own
         else:
             notes.warnings.append(f"{subject} has too few usable trials, and is left out.")

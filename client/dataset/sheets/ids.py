@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from fedeeg.errors import abridge
 from fedeeg.text import fold
@@ -20,9 +20,26 @@ def _words(text: str) -> Words:
 
 
 def id_words(name: str) -> Words:
-    """The same for all ways to write one id."""
     words = _words(re.sub(r"(?<=\d)\.0$", "", name))
     return words[1:] if words[1:] and words[0] in _TITLES else words
+
+
+def subject_key(name: str) -> str:
+    """Who an id means, wherever people are counted or remembered: `sub-007` is `7`."""
+    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(id_words(name))) or fold(name)
+
+
+def lookalikes(subjects: Iterable[str]) -> list[str]:
+    """One person under two ids would be on both sides of a split, and count twice in a sum."""
+    groups = defaultdict(list)
+    for subject in sorted(set(subjects)):
+        groups[subject_key(subject)].append(subject)
+    return [
+        f"The subjects {' and '.join(map(repr, group))} may be one person. Write the id one way, "
+        "or make the ids clearly different."
+        for group in groups.values()
+        if len(group) > 1
+    ]
 
 
 def _found(words: Words, ids: Mapping[Words, str]) -> Iterator[tuple[int, int]]:

@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
+from client.dataset.sheets.ids import subject_key
 from client.dataset.sheets.labels import COLUMNS
 from client.eeg.formats.source import sibling
 from client.eeg.formats.table import heading_words, read_table
 from fedeeg.errors import InputError
-from fedeeg.text import fold
 
 FILE_NAME = "participants.tsv"
 
@@ -16,12 +16,8 @@ class NoScores(InputError):
     """The file or its column is not there."""
 
 
-def score_key(subject: str) -> str:
-    return fold(subject).removeprefix("sub-")
-
-
 def read_scores(folder: Path, column: str) -> dict[str, float]:
-    """By `score_key`."""
+    """By `subject_key`."""
     if not (path := sibling(folder / FILE_NAME, FILE_NAME)):
         raise NoScores(
             f"{folder} has no {FILE_NAME}. Add one with the columns participant_id and {column}."
@@ -39,7 +35,7 @@ def read_column(path: Path, column: str) -> dict[str, float]:
         raise NoScores(f"{path} has no column {column!r}. Add it, or name another.")
     scores: dict[str, float] = {}
     for row in rows:
-        subject, cell = score_key(row.text("subject")), row.text("score")
+        subject, cell = subject_key(row.text("subject")), row.text("score")
         try:
             score = row.number("score")
         except InputError:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from client.dataset.sheets.ids import id_words
+from client.dataset.sheets.ids import id_words, subject_key
 from client.dataset.sheets.labels import COLUMNS, require_plain_cells
 from client.eeg.formats.source import warn
 from client.eeg.formats.table import Row, heading_words, read_table
@@ -55,11 +55,11 @@ def read_patients(path: Path, column: str | None = None) -> list[Patient]:
             f"The diagnosis is taken from the column {what!r} of {path.name}, not {others[0]!r}. "
             "The key diagnosis in site.toml names another."
         )
-    patients: dict[tuple[str, ...], Patient] = {}
+    patients: dict[str, Patient] = {}
     for row in rows:
         require_plain_cells(row, (who, what))
         new = _patient(row, who, what)
-        old = patients.setdefault(id_words(new.id), new)
+        old = patients.setdefault(subject_key(new.id), new)
         if fold(old.diagnosis or "") != fold(new.diagnosis or ""):
             raise InputError(
                 f"{new.place} gives {new.id} two diagnoses: {new.diagnosis or 'none'} here, and "

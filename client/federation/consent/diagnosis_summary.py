@@ -25,19 +25,22 @@ def about(home: Home, study: Study, split: SubjectSplit) -> list[str]:
     return [whole, *[withheld] * bool(split.withheld), *study.warnings]
 
 
+def in_each_round(study: Study) -> str:
+    rounds = study.federation.rounds
+    return f"In each of {rounds} rounds" if rounds > 1 else "Once"
+
+
 def leaves(home: Home, study: Study) -> list[str]:
-    if study.level != "subject" or (study.privacy and not study.from_sums):
-        return []
     federation, size = study.federation, n_features(study.spec)
-    rounds, features = (
-        f"In each of {federation.rounds} rounds",
-        f"{size:,} features of the spectrum",
-    )
-    if study.privacy:
+    rounds, features = in_each_round(study), f"{size:,} features of the spectrum"
+    if study.from_clipped_sums:
+        noise = "a share of the noise" if study.shares_noise else "noise"
         return [
-            f"{rounds}, for each class, the number of people and the sum of their {features}, "
-            "with noise."
+            f"{rounds}, for each class, a count and a sum over people for each of {features}, "
+            f"with {noise}. Each person adds only a limited amount."
         ]
+    if study.level != "subject" or study.privacy:
+        return []
     texts = [
         f"{rounds}, for each class, the number of people and sums of their {features}, of the "
         "features' squares, and of the features times the model's scores."

@@ -1,11 +1,12 @@
 """A query in words, for whoever has to approve it."""
 
+from client.federation.consent.budget import cost
 from client.federation.consent.study_summary import (
     CHANGING_YOUR_MIND,
     MASKING_LEAVES,
     NEVER_LEAVES,
     bulleted,
-    cost,
+    left_out,
     promise,
     trusted_sites,
 )
@@ -16,6 +17,11 @@ from study.query.page import method
 from study.query.sums import shape_of
 from study.query_schema import Query
 from study.schema import SHORT_HASH
+
+_UNCOUNTED = (
+    "How many people here fit it is not shown, so that your decision cannot give it away. "
+    "The site answers even if nobody does."
+)
 
 
 def query_summary(home: Home, query: Query, draft: Draft) -> str:
@@ -28,13 +34,14 @@ def query_summary(home: Home, query: Query, draft: Draft) -> str:
                 "It asks once for sums over people, and trains nothing.",
                 *method(query.analysis),
                 "Its measures are powers in frequency bands, ratios of those, or reaction time.",
-                f"People here who fit it: {counts}.",
+                _UNCOUNTED if query.privacy else f"People here who fit it: {counts}.",
+                *left_out(draft.problems),
                 *(f"{group!r} is held back: {why}." for group, why in draft.withheld.items()),
             ],
             "What leaves this site": _leaves(home, query),
             "What never does": [NEVER_LEAVES],
             "What others can learn": _learnt(home, query, draft),
-            **({"What it costs": [cost(home, query.hash, query.privacy)]} if query.privacy else {}),
+            **({"What it costs": cost(home, query)} if query.privacy else {}),
             **CHANGING_YOUR_MIND,
         }
     )

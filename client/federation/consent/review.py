@@ -8,10 +8,9 @@ from client.federation.consent.query_summary import query_summary
 from client.federation.consent.study_summary import summary
 from client.federation.local_data import LocalData, recordings_in
 from client.federation.membership.approvals import Approvals
-from client.federation.membership.holdout import split_subjects
 from client.federation.membership.home import Home
 from client.federation.privacy.ledger import Ledger
-from client.federation.privacy.policy_checks import require_policy, require_subjects
+from client.federation.privacy.policy_checks import require_policy
 from fedeeg.errors import InputError
 from study.defaults import read_study
 from study.query_schema import Proposal, Query, is_query, read_query
@@ -33,21 +32,18 @@ def review(home: Home, file: Path | None, digits: str | None) -> tuple[Proposal,
 
 
 def _about_study(home: Home, study: Study) -> str:
-
-    split = split_subjects(home, study, site_data(open_folder(home.folder), study).windows)
-    require_subjects(home, split)
-    return summary(home, study, split)
+    prepared = LocalData(home, recordings_in(home)).for_study(study)
+    misfits = site_data(open_folder(home.folder), study, strict=False).misfits
+    return summary(home, study, prepared, misfits)
 
 
 def _about_query(home: Home, query: Query) -> str:
-
     answers = LocalData(home, recordings_in(home)).answers
     answers.require_ready(query)
     return query_summary(home, query, answers.draft(query))
 
 
 def _chosen(approvals: Approvals, file: Path | None, digits: str | None) -> Proposal:
-
     if file:
         study = read_query(file) if is_query(file) else read_study(file)
         given = study.hash if digits is None else digits.strip().lower()

@@ -2,21 +2,26 @@
 
 import math
 import textwrap
+from dataclasses import replace
 
 from client.federation.consent import diagnosis_summary
+from client.federation.consent.budget import cost
+from client.federation.local_data import StudyData
 from client.federation.membership import peers
-from client.federation.membership.approvals import Approvals
 from client.federation.membership.holdout import SubjectSplit
 from client.federation.membership.home import Home
-from client.federation.privacy.ledger import Ledger
+from client.federation.privacy.ledger import Ledger, Spending
 from client.federation.privacy.policy_checks import shares_scores
+from client.learning.training import set_aside
 from fedeeg.errors import abridge
 from models.registry import build_model
 from models.weights import live_weights
-from study.privacy.accounting import rounded_up
-from study.query_schema import Budget, kind_of
+from study.privacy.accounting import calibrate, rounded_up
+from study.privacy.cohort_size import too_small, units_needed
+from study.query_schema import Budget
 from study.schema import SHORT_HASH, Privacy, Study
 
+_SHOWN_PROBLEMS = 5
 NEVER_LEAVES = "Recordings, file names, subject ids, and the text of any error."
 MASKING_LEAVES = "The keys and key shares that masking needs, and which sites this one trusts."
 CHANGING_YOUR_MIND = {
@@ -26,24 +31,52 @@ CHANGING_YOUR_MIND = {
 }
 
 
-def summary(home: Home, study: Study, split: SubjectSplit) -> str:
-    signal, invitation = study.signal, home.invitation
+def summary(home: Home, study: Study, prepared: StudyData, misfits: list[str]) -> str:
+    signal, invitation, split = study.signal, home.invitation, prepared.split
+    _, aside = set_aside(study, prepared.training, home.name, home.policy.limits)
+    validating = len(aside.people) if aside else 0
     sections = {
         f"Study {study.hash[:SHORT_HASH]}, for {invitation.federation} at {invitation.address}": [
             f"It trains {study.model.name} to tell apart: {abridge(map(repr, study.classes))}.",
             f"It reads {len(signal.channels)} channels at {signal.sfreq:g} Hz, in windows of "
             f"{signal.window:g} s.",
-            f"Here {len(split.training)} people would train it, and {len(split.held_out)} "
-            "would be held out to judge it.",
+            f"Here {len(split.training) - validating} people would train it, "
+            + f"{validating} would be set aside to choose its best round, " * bool(validating)
+            + f"and {len(split.held_out)} would be held out to judge it.",
             *diagnosis_summary.about(home, study, split),
+            *left_out(misfits),
+            *_too_small(home, study, prepared),
         ],
-        "What leaves this site": _leaves(home, study, split),
+        "What leaves this site": _leaves(home, study, split, validating),
         "What never does": [NEVER_LEAVES],
         "What others can learn": [*_guarantee(study, split), _masking(home, study)],
-        **({"What it costs": [cost(home, study.hash, study.privacy)]} if study.privacy else {}),
+        **({"What it costs": cost(home, study)} if study.privacy else {}),
         **CHANGING_YOUR_MIND,
     }
     return bulleted(sections)
+
+
+def _too_small(home: Home, study: Study, prepared: StudyData) -> list[str]:
+    """A site cannot know who else will come, so it goes by its partners."""
+    by_window = study.privacy and study.privacy.unit == "window"
+    own = len(prepared.training if by_window else prepared.split.training)
+    sites = max(len(peers.trusted(home)) + 1, study.federation.min_group)
+    if not (own and (warning := too_small(study, own * sites, sites))):
+        return []
+    return [
+        f"{warning} This takes the other sites to be of your size. The study needs about "
+        f"{math.ceil((units_needed(study) / own) ** 2):,} such sites, so ask how many will join."
+    ]
+
+
+def left_out(problems: list[str]) -> list[str]:
+    advice = (
+        "A site with differential privacy takes part with whatever fits, even with nothing, since "
+        "to refuse would tell of its people. Mend what you can before you approve."
+    )
+    shown = [f"WARNING: {text}" for text in problems[:_SHOWN_PROBLEMS]]
+    more = f"There are {len(problems) - len(shown)} more. " * (len(problems) > len(shown))
+    return [*shown, more + advice] if problems else []
 
 
 def bulleted(sections: dict[str, list[str]]) -> str:
@@ -51,25 +84,34 @@ def bulleted(sections: dict[str, list[str]]) -> str:
     return "\n\n".join("\n".join([title, *map(bullet, texts)]) for title, texts in sections.items())
 
 
-def _leaves(home: Home, study: Study, split: SubjectSplit) -> list[str]:
+def _leaves(home: Home, study: Study, split: SubjectSplit, validating: int) -> list[str]:
     size = sum(weight.numel() for weight in live_weights(build_model(study.spec)).values())
     counted = "people" if study.level == "subject" else "windows"
-    update = f"In each of {study.federation.rounds} rounds, the model's {size:,} weights after " + (
-        "training here with noise. No count, loss or score goes with them."
-        if study.privacy
-        else f"training here, the number of {counted} trained on, and the mean training loss."
+    update = f"{diagnosis_summary.in_each_round(study)}, " + (
+        f"a gradient for the model's {size:,} weights, with a share of the noise."
+        if study.shares_noise
+        else f"the model's {size:,} weights after training here"
+        + (
+            " with noise."
+            if study.privacy
+            else f", the number of {counted} trained on, and the mean training loss."
+        )
     )
+    update += " No count, loss or score goes with them." * bool(study.privacy)
     updates = [*[update] * (not study.from_sums), *diagnosis_summary.leaves(home, study)]
     if study.federation.secure_aggregation:
         updates[-1] += " All of it is masked."
+    sent = Ledger(home).spending().get(study.hash, Spending(unit=None, rounds=0))
     leaves = [
         *updates,
+        "No further updates, however often the coordinator asks."
+        + f" {sent.rounds} have left already, under an earlier approval." * bool(sent.rounds),
         f"This site's name, {home.name}, and a number for the reason if it refuses.",
     ]
     if study.federation.secure_aggregation:
         leaves.append(MASKING_LEAVES)
-    if study.federation.validation:
-        leaves.append("In each round, the shared model's accuracy on two or more people set aside.")
+    if validating:
+        leaves.append(f"In each round, the shared model's accuracy on the {validating} set aside.")
     if shares_scores(home, study, len(split.held_out)):
         leaves.append(
             "At the end, how many people were held out, the mean and spread of the shared model's "
@@ -88,7 +130,7 @@ def _guarantee(study: Study, split: SubjectSplit) -> list[str]:
         ]
     window = f"{study.signal.window:g} s window"
     what = "person's recordings were" if privacy.unit == "subject" else f"{window} was"
-    texts = [promise(privacy, what, whole="study")]
+    texts = [promise(privacy, what, whole="study"), *_reliance(study, privacy)]
     if privacy.unit == "window":
         texts.append(
             f"This protects one {window}, NOT a person, who has many. Whether someone took part "
@@ -99,6 +141,22 @@ def _guarantee(study: Study, split: SubjectSplit) -> list[str]:
     elif privacy.delta * len(split.training) > 0.1:
         texts.append("Delta is large for this many people: it should be far below one in as many.")
     return texts
+
+
+def _reliance(study: Study, privacy: Privacy) -> list[str]:
+    used, rounds = calibrate(privacy, study.federation.rounds), study.federation.rounds
+    if not used.honest_sites:
+        return ["This site adds all of its own noise, and so relies on nobody."]
+    alone, twice = (
+        rounded_up(own.epsilon(rounds, privacy.delta))
+        for own in (used.alone, replace(used, noise=used.noise / 2))
+    )
+    return [
+        f"The noise is shared. That epsilon holds if at least {used.honest_sites - 1} other sites "
+        f"in each sum add their share and keep it secret. If none does, epsilon is {alone}."
+        + f" For a person who is also at one of the other sites, it is {twice}."
+        * (privacy.unit == "subject")
+    ]
 
 
 def promise(privacy: Privacy | Budget, what: str, *, whole: str) -> str:
@@ -131,42 +189,3 @@ def trusted_sites(home: Home, least: int) -> str:
     names = [peer.site for peer in peers.trusted(home)]
     few = " That is too few: add others with python -m client trust." * (len(names) + 1 < least)
     return f"Sites that you trust to be in it: {abridge(names) or 'none'}.{few}"
-
-
-def cost(home: Home, own: str, privacy: Privacy | Budget) -> str:
-    before, _ = Ledger(home).total(privacy.unit, without=own)
-    cap = home.policy.max_epsilon
-    return (
-        f"Epsilon adds up over studies. Per {privacy.unit}, others have spent {rounded_up(before)} "
-        f"here, and this one makes it {rounded_up(before + privacy.epsilon)}"
-        + (f" of your lifetime cap of {cap:g}." if cap else ". Your policy sets no cap.")
-        + " Earlier studies without this protection may have revealed more, and are not counted."
-        * any(other.unit != privacy.unit for other in Ledger(home).spending().values())
-    )
-
-
-def budget_lines(home: Home) -> list[str]:
-    ledger, policy = Ledger(home), home.policy
-    studies, lines = ledger.spending(), []
-    kinds = {offer.hash: kind_of(offer.study) for offer in Approvals(home).listed()}
-    for study, own in studies.items():
-        price = f"epsilon {rounded_up(own.epsilon)} and delta {own.delta:g} per {own.unit}"
-        price = price if own.unit else "without differential privacy"
-        kind = kinds.get(study, "Study")
-        sent = "answered" if kind == "Query" else f"{own.rounds} updates"
-        lines.append(f"{kind} {study[:SHORT_HASH]}: {sent}, {price}.")
-    units = {own.unit for own in studies.values()}
-    for unit in sorted(filter(None, units | {policy.unit})):
-        epsilon, delta = ledger.total(unit)
-        lines.append(f"Spent per {unit}: epsilon {rounded_up(epsilon)}, delta {delta:g}.")
-        if policy.max_epsilon and unit == policy.unit:
-            left = math.floor(100 * max(policy.max_epsilon - epsilon, 0)) / 100
-            lines.append(
-                f"Remaining: epsilon {left:g} of {policy.max_epsilon:g}, delta "
-                f"{max(policy.max_delta - delta, 0):g} of {policy.max_delta:g}."
-            )
-    if not policy.max_epsilon:
-        lines.append(f"{'' if studies else 'Nothing has been spent. '}policy.toml sets no cap.")
-    if len(units | ({policy.unit} - {None})) > 1:
-        lines.append("Each total covers its own studies only. The others may have revealed more.")
-    return lines

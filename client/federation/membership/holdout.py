@@ -3,11 +3,13 @@
 import hashlib
 import json
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from client.dataset.sheets.ids import subject_key
 from client.eeg.windows import Windows, subject_classes
 from client.federation.membership.home import Home
 from client.federation.membership.policy import Policy
@@ -23,6 +25,12 @@ class SubjectSplit:
     training: list[str]
     held_out: list[str]
     withheld: list[str] = field(default_factory=list)  # too few of their class to hide in a sum
+    present: list[str] | None = None  # under privacy: all who would train, if the study fitted them
+
+    @property
+    def counted(self) -> int:
+        """For `min_subjects`. Whom a private study fits is protected, so it decides nothing."""
+        return len(self.training if self.present is None else self.present)
 
 
 def divide(
@@ -45,10 +53,9 @@ def divide(
 
 
 def divide_apart(
-    windows: Windows, policy: Policy, trained: set[str], tested: set[str]
+    subjects: Collection[str], policy: Policy, trained: set[str], tested: set[str]
 ) -> SubjectSplit:
     """For a private study, in which nobody's presence may change another's role."""
-    subjects = np.unique(windows.subjects).tolist()
     drawn = {s for s in subjects if policy.held_out and (s in tested or _lot(s) < policy.held_out)}
     return SubjectSplit(sorted(set(subjects) - (drawn - trained)), sorted(drawn - trained))
 
@@ -67,14 +74,26 @@ def _history(home: Home) -> tuple[set[str], set[str]]:
     raise InputError(f"{path} is damaged, or from a later fedeeg. Restore it.")
 
 
-def split_subjects(home: Home, study: Study, windows: Windows) -> SubjectSplit:
-    policy = home.policy
+def _among(subjects: Collection[str], known: set[str]) -> set[str]:
+    """However their ids were written then."""
+    keys = set(map(subject_key, known))
+    return {subject for subject in subjects if subject_key(subject) in keys}
+
+
+def split_subjects(
+    home: Home, study: Study, windows: Windows, everyone: Collection[str] = ()
+) -> SubjectSplit:
+    """`everyone` are the folder's people, whether or not the study has a use for them."""
+    policy, subjects = home.policy, set(np.unique(windows.subjects).tolist())
+    trained, tested = (_among({*subjects, *everyone}, known) for known in _history(home))
     if study.privacy:
-        return divide_apart(windows, policy, *_history(home))
-    if not study.from_sums or study.federation.secure_aggregation:
-        return divide(windows, policy, *_history(home))
-    # The coordinator sees a sum for each class, and that of one person would be their own.
-    split = divide(windows, policy, *_history(home), least=policy.min_subjects)
+        present = divide_apart({*subjects, *everyone}, policy, trained, tested).training
+        return replace(divide_apart(subjects, policy, trained, tested), present=present)
+    by_class = study.from_sums or study.federation.cross_validation
+    if not by_class or study.federation.secure_aggregation:
+        return divide(windows, policy, trained, tested)
+    # The coordinator sees sums for each class or fold, and that of one person would be their own.
+    split = divide(windows, policy, trained, tested, least=policy.min_subjects)
     labels = subject_classes(windows)
     sizes = Counter(labels[subject] for subject in split.training)
     few = [subject for subject in split.training if sizes[labels[subject]] < policy.min_subjects]

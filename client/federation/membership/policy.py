@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from client.learning.limits import Limits
 from study.schema import Table, Unit
 
 DRAFT = """\
@@ -32,6 +33,9 @@ require_secure_aggregation = false
 
 # Under secure aggregation, never be part of a sum over fewer sites.
 min_group = 3
+
+# To allow shared noise: how many other sites in any sum you count on to add their share.
+honest_partners = 0
 """
 
 
@@ -46,10 +50,15 @@ class Policy(Table):
     max_delta: Annotated[float, Field(gt=0, lt=1)] = 0.01
     require_secure_aggregation: bool = False
     min_group: Annotated[int, Field(ge=2)] = 3
+    honest_partners: Annotated[int, Field(ge=0)] = 0
 
     @property
     def needs_privacy(self) -> bool:
         return self.require_dp or self.unit is not None
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.min_subjects, self.share_scores)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -11,7 +11,8 @@ from client.eeg.windows import by_subject, subject_classes
 from client.federation.local_data import LocalData, StudyData
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home
-from client.federation.privacy.policy_checks import shares_scores
+from client.federation.privacy.ledger import Ledger
+from client.federation.privacy.policy_checks import require_fit, shares_scores
 from client.learning.alignment import cohort_inputs
 from client.learning.alone import train_alone
 from client.learning.calibration import before_and_after, suited
@@ -26,13 +27,13 @@ from fedeeg.aliases import Json, Say
 from fedeeg.atomic import move_aside, write_atomically
 from fedeeg.errors import InputError
 from fedeeg.pages.templates import render
-from models.weights import Weights, all_finite
-from study import messages, metrics
+from models.weights import Weights
+from study import metrics
 from study.diagnosis.scores import cross_validated, wilson
 from study.diagnosis.training_people import TrainingPeople
 from study.diagnosis.wording import confound_lines, summary_lines
 from study.file import to_toml
-from study.global_model import initial_weights, shared_model
+from study.global_model import shared_model
 from study.messages import Order, Refusal, RefusedError, Scores
 from study.model_record import Record, SiteRecord, companion, companion_of, settings_of
 from study.schema import SHORT_HASH, Study
@@ -44,8 +45,7 @@ def conclude(home: Home, data: LocalData, order: Order, device: str, say: Say) -
     """Scores one model per approval, so that the held-out people cannot be probed with many."""
     study, approvals = order.study, Approvals(home)
     folder = home.path / "results" / study.hash[:SHORT_HASH]
-    if not (messages.fits(order.weights, initial_weights(study, "")) and all_finite(order.weights)):
-        raise RefusedError(Refusal.MESSAGE, "The final weights do not fit the study's model.")
+    require_fit(order)
     model, path = (
         shared_model(study, order.weights, order.state).to_bytes(),
         folder / "model.safetensors",
@@ -68,11 +68,16 @@ def conclude(home: Home, data: LocalData, order: Order, device: str, say: Say) -
             scored = folder / "personal.safetensors"
             write_atomically(scored, shared_model(study, order.weights, order.state).to_bytes())
         prepared = data.for_study(study)
-        people = _own_people(home.name, prepared, order, device)
-        results = compare(home.name, prepared, order, device, people) | _about_people(
-            prepared, order
-        )
-        _write_companions(home, prepared, study, results, people, shared=path, scored=scored)
+        try:
+            people = _own_people(home.name, prepared, order, device)
+            results = compare(home.name, prepared, order, device, people)
+            results |= _about_people(prepared, order)
+            _write_companions(home, prepared, study, results, people, shared=path, scored=scored)
+        except OSError:
+            raise
+        except Exception as error:  # a refusal would tell of the data, and invite another model
+            why = f"The models could not be compared. {error}"
+            results = _unjudged(home.name, prepared, study, why)
         page = render("client/federation/node/comparison.html.jinja", results)
         write_atomically(folder / "comparison.json", json.dumps(results, indent=1).encode())
         write_atomically(folder / "report.html", page.encode())
@@ -82,6 +87,7 @@ def conclude(home: Home, data: LocalData, order: Order, device: str, say: Say) -
         say(f"{results['verdict']} The model and the report are in {folder}.")
     if not shares_scores(home, study, len(results["subjects"])):
         return None
+    Ledger(home).note_scores(study)
     shared, local = results["shared"], results["local"]
     count = len(results["subjects"])
     return Scores(
@@ -135,11 +141,8 @@ def _about_people(prepared: StudyData, order: Order) -> Json:
     return about | {"level": study.level, "cross_validation": scores, "notes": notes}
 
 
-def compare(
-    name: str, prepared: StudyData, order: Order, device: str, people: TrainingPeople | None = None
-) -> Json:
-    study, subjects = order.study, prepared.split.held_out
-    results: Json = {
+def _unjudged(name: str, prepared: StudyData, study: Study, verdict: str) -> Json:
+    return {
         "format": FORMAT,
         "site": name,
         "study": study.hash,
@@ -148,8 +151,16 @@ def compare(
         "target_data": study.target_data,
         "trained": len(prepared.split.training),
         "subjects": {},
-        "verdict": "Nobody was held out here, so the shared model could not be judged.",
+        "verdict": verdict,
     }
+
+
+def compare(
+    name: str, prepared: StudyData, order: Order, device: str, people: TrainingPeople | None = None
+) -> Json:
+    study, subjects = order.study, prepared.split.held_out
+    nobody = "Nobody was held out here, so the shared model could not be judged."
+    results = _unjudged(name, prepared, study, nobody)
     if not subjects:
         return results
     windows, rows = prepared.windows, by_subject(prepared.windows.subjects)
@@ -178,7 +189,7 @@ def compare(
             "shared": counts(order.weights, people),
             "local": counts(alone, people and TrainingPeople()),
         }
-    except InputError as error:  # a refusal would tell the coordinator something of the data
+    except InputError as error:
         return results | {"verdict": f"The models could not be compared. {error}"}
     values = {model: metrics.subject_scores(found[model]) for model in found}
     sound = metrics.has_spread(found["shared"])

@@ -2,6 +2,7 @@
 
 import hashlib
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -16,18 +17,17 @@ from client.federation.membership.home import Home
 from client.federation.node.comparison import conclude
 from client.federation.privacy.ledger import Ledger
 from client.federation.privacy.masking import Respondent
-from client.federation.privacy.policy_checks import require_policy
+from client.federation.privacy.policy_checks import require_fit, require_policy
 from client.learning.device import explaining_memory
-from client.learning.diagnosis.sums import Limits
 from client.learning.training import NotFiniteError
 from fedeeg.aliases import Say
 from fedeeg.errors import InputError
 from study import messages
-from study.messages import Refusal, RefusedError
+from study.messages import Order, Refusal, RefusedError, Update
 from study.network.bundle import bundle
-from study.privacy import protocol
 from study.query_schema import Proposal, Query, kind_of
 from study.schema import SHORT_HASH
+from study.secure_aggregation import protocol
 
 _KNOWN = (messages.QUERY, messages.TRAIN, messages.EVALUATE, messages.SUMS, *protocol.STAGES)
 
@@ -36,16 +36,18 @@ class Gate:
     def __init__(self, home: Home, data: LocalData, *, device: str, say: Say) -> None:
         self._home, self._data, self._say = home, data, say
         self._approvals, self._device = Approvals(home), device
+        self._ledger = Ledger(home, data.version)
         site = Site(
             name=home.name,
             examples=data.training,
             device=device,
-            release=Ledger(home, data.version).release,
+            release=self._release,
             key=home.key,
             keeper=data.keeper,
             peers=lambda: [peer.key for peer in peers.trusted(home)],
             respondent=Respondent(data.answers.sums, data.answers.confirm),
-            limits=lambda: Limits(home.policy.min_subjects, home.policy.share_scores),
+            limits=lambda: home.policy.limits,
+            say=say,
         )
         self._app = client_app(site, mods=())
         self._bundle = hashlib.sha256(bundle()).hexdigest()
@@ -72,6 +74,10 @@ class Gate:
         except Exception as error:
             code = self._note_refusal(error, about)
             return Message(Error(int(code)), reply_to=message)
+
+    def _release(self, order: Order, train: Callable[[], Update]) -> Update:
+        require_fit(order)
+        return self._ledger.release(order, train)
 
     def _study_of(self, message: Message, bundle_hash: str) -> Proposal:
         if bundle_hash != self._bundle:

@@ -1,5 +1,6 @@
 """A site's side of secure aggregation. It trusts the coordinator in nothing."""
 
+import math
 import secrets
 from collections.abc import Callable, Collection, Generator, Sequence
 from dataclasses import dataclass
@@ -10,14 +11,25 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from flwr.app import RecordDict
 
+from client.learning.training import NotFiniteError
+from fedeeg.aliases import Say
 from study import messages
 from study.messages import Order, Refusal, RefusedError, Update
 from study.network import identity
-from study.privacy import masking, protocol
-from study.privacy.protocol import Advert, Boxes, Group, Keys, Session, Signatures, Survivors
 from study.privacy.stream import KEY_BYTES, Stream
 from study.query.messages import query_session
+from study.query.sums import shape_of
 from study.query_schema import Query
+from study.secure_aggregation import masking, protocol
+from study.secure_aggregation.protocol import (
+    Advert,
+    Boxes,
+    Group,
+    Keys,
+    Session,
+    Signatures,
+    Survivors,
+)
 
 # Yields each stage's reply, and is sent the next stage's order.
 Round = Generator[RecordDict, RecordDict, None]
@@ -44,7 +56,9 @@ class Masker:
         peers: Callable[[], Collection[str]],
         train: Callable[[Order], Update],
         respondent: Respondent,
+        say: Say,
     ) -> None:
+        self._say = say
         self._key, self._peers, self._train, self._respondent = key, peers, train, respondent
         self._round: Round | None = None
         self._awaited: tuple[str, str] | None = None
@@ -73,7 +87,8 @@ class Masker:
 
         group = protocol.unpack((yield protocol.pack(keys)), Group)
         _check_group(group, session, own, trusted)
-        size, me = len(group.adverts), group.adverts.index(own)
+        _check_secrets(group, mask_key)
+        size, me, view = len(group.adverts), group.adverts.index(own), group.digest()
         needed = masking.threshold(size, study.federation.min_group)
         _require(size >= needed, f"the group has fewer than {needed} sites")
         seed = secrets.token_bytes(KEY_BYTES)
@@ -89,7 +104,8 @@ class Masker:
         vector = self._vector(content, session, size)
         vector += Stream(seed).integers(len(vector))
         for place in set(held) - {me}:
-            vector += masking.pair_mask(mask_key, group.adverts[place].mask_key, len(vector))
+            theirs = group.adverts[place].mask_key
+            vector += masking.pair_mask(mask_key, theirs, view, me, place, len(vector))
 
         survivors = protocol.unpack((yield _pack_vector(vector)), Survivors)
         alive = set(survivors.places)
@@ -103,10 +119,10 @@ class Masker:
         content = yield protocol.pack(Signatures(signatures={me: signature}))
         agreed = [
             place
-            for place, theirs in protocol.unpack(content, Signatures).signatures.items()
+            for place, signed in protocol.unpack(content, Signatures).signatures.items()
             if place in alive
             and identity.is_signed(
-                group.adverts[place].identity, protocol.CONFIRM, statement, theirs
+                group.adverts[place].identity, protocol.CONFIRM, statement, signed
             )
         ]
         _require(len(agreed) >= needed, f"fewer than {needed} sites signed the same survivors")
@@ -117,13 +133,19 @@ class Masker:
         yield protocol.pack(Boxes(boxes=opened))
 
     def _vector(self, content: RecordDict, session: Session, size: int) -> np.ndarray:
-        if isinstance(query := messages.unpack_proposal(content), Query):
-            _require(query_session(query) == session, "the query is not the one announced")
-            return masking.to_fixed(self._respondent.sums(query), size)
-        order = messages.unpack_order(content)
-        _require(protocol.session_of(order) == session, "the weights are not those announced")
-        update = self._train(order)
-        return masking.encode(update, messages.share_of(update, order.study), size)
+        """Values that cannot be summed spoil the sum. To refuse would tell whose they are."""
+        try:
+            if isinstance(query := messages.unpack_proposal(content), Query):
+                _require(query_session(query) == session, "the query is not the one announced")
+                length = math.prod(shape_of(query)) + 1
+                return masking.to_fixed(self._respondent.sums(query), size)
+            order = messages.unpack_order(content)
+            _require(protocol.session_of(order) == session, "the weights are not those announced")
+            length = masking.vector_size(order)
+            return masking.encode(self._train(order), order.study, size)
+        except (OverflowError, NotFiniteError) as error:
+            self._say(f"{error} This site sends random numbers, so the sum cannot be opened.")
+            return Stream(secrets.token_bytes(KEY_BYTES)).integers(length).copy()
 
     def _advert(self, session: Session, *keys: X25519PrivateKey) -> Advert:
         box_key, mask_key = (key.public_key().public_bytes_raw() for key in keys)
@@ -143,16 +165,18 @@ class _Post:
     def __init__(self, key: X25519PrivateKey, group: Group, me: int) -> None:
         self._key, self._adverts, self._me, self._view = key, group.adverts, me, group.digest()
 
-    def _cipher(self, other: int) -> ChaCha20Poly1305:
-        return ChaCha20Poly1305(masking.agree(self._key, self._adverts[other].box_key, b"box"))
+    def _cipher(self, other: int, sender: int, recipient: int) -> ChaCha20Poly1305:
+        """Each key seals one box, so the nonce is fixed."""
+        theirs = self._adverts[other].box_key
+        key = masking.agree(self._key, theirs, b"box", self._view, sender, recipient)
+        return ChaCha20Poly1305(key)
 
     def seal(self, recipient: int, shares: bytes) -> bytes:
-        # A pair's key seals one box each way, so the sender's place is a sound nonce.
-        return self._cipher(recipient).encrypt(self._me.to_bytes(12), shares, self._view)
+        return self._cipher(recipient, self._me, recipient).encrypt(bytes(12), shares, None)
 
     def open(self, sender: int, box: bytes) -> bytes:
         try:
-            return self._cipher(sender).decrypt(sender.to_bytes(12), box, self._view)
+            return self._cipher(sender, sender, self._me).decrypt(bytes(12), box, None)
         except (InvalidTag, IndexError) as error:
             raise _refusal("another site's shares were changed on their way") from error
 
@@ -166,6 +190,16 @@ def _check_group(group: Group, session: Session, own: Advert, trusted: Collectio
     _require(all(a.is_genuine(session) for a in adverts), "a site did not sign its keys")
     parts = {part for a in adverts for part in (a.identity, a.box_key, a.mask_key)}
     _require(len(parts) == 3 * len(adverts), "a site or a key is in the group twice")
+
+
+def _check_secrets(group: Group, own: X25519PrivateKey) -> None:
+    """A public key has twins, which differ from it and give the same secret."""
+    offered = [key for advert in group.adverts for key in (advert.box_key, advert.mask_key)]
+    try:
+        found = {masking.shared_secret(own, key) for key in offered}
+    except ValueError as error:
+        raise _refusal("a site's key is no usable one") from error
+    _require(len(found) == len(offered), "a site's key is the twin of another")
 
 
 def _pack_vector(vector: np.ndarray) -> RecordDict:

@@ -4,9 +4,11 @@ from client.federation.membership.holdout import SubjectSplit
 from client.federation.membership.home import Home
 from client.federation.privacy.ledger import Ledger
 from fedeeg.errors import InputError
-from study.messages import Refusal, RefusedError
+from models.registry import build_model
+from models.weights import live_weights
+from study.messages import Order, Refusal, RefusedError, fits
 from study.query_schema import Proposal, kind_of
-from study.schema import Study
+from study.schema import Privacy, Study
 
 
 def require_policy(home: Home, study: Proposal) -> None:
@@ -28,11 +30,19 @@ def require_policy(home: Home, study: Proposal) -> None:
             f"{home.path / 'policy.toml'} asks for {' and '.join(wanted)}, which this "
             f"{kind_of(study).lower()} lacks.",
         )
+    partners = (privacy.honest_sites or 1) - 1 if isinstance(privacy, Privacy) else 0
+    if partners > policy.honest_partners:
+        raise RefusedError(
+            Refusal.POLICY,
+            f"This study shares its noise, and counts on {partners} other sites in each sum to add "
+            f"theirs. If you will count on as many, set honest_partners = {partners} in "
+            f"{home.path / 'policy.toml'}. It is {policy.honest_partners} now.",
+        )
     Ledger(home).require_room(study)
 
 
 def require_subjects(home: Home, split: SubjectSplit) -> None:
-    if (count := len(split.training)) < (least := home.policy.min_subjects):
+    if (count := split.counted) < (least := home.policy.min_subjects):
         why = (
             " Unless the study is masked, a class with fewer people than that is left out."
             * bool(split.withheld)
@@ -42,6 +52,11 @@ def require_subjects(home: Home, split: SubjectSplit) -> None:
             f"This study would train on {count} people here, and min_subjects in "
             f"{home.path / 'policy.toml'} is {least}.{why}",
         )
+
+
+def require_fit(order: Order) -> None:
+    if not fits(order.weights, live_weights(build_model(order.study.spec))):
+        raise RefusedError(Refusal.MESSAGE, "The order's weights do not fit the study's model.")
 
 
 def shares_scores(home: Home, study: Study, held_out: int) -> bool:

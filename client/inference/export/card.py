@@ -7,7 +7,7 @@ from client.inference.model import Model
 from fedeeg.formatting import percent
 from fedeeg.text import tidy
 from study.model_record import Record
-from study.privacy.accounting import rounded_up
+from study.privacy.accounting import rounded_up, trust_in_words
 
 _MARK = "<!-- fedeeg model card, format 1 -->"
 _NO_RECORD = (
@@ -111,7 +111,7 @@ def _privacy(model: Model) -> Iterator[str]:
         yield (
             f"Differential privacy with ε = {rounded_up(privacy['epsilon'])} and δ = "
             f"{privacy['delta']:g} per {unit}, over the whole study at each site. It does not "
-            f"cover {_text(', or '.join(privacy['not_covered']))}."
+            f"cover {_text(', or '.join(privacy['not_covered']))}. {trust_in_words(privacy)}"
         )
         if "dataset" in origin:
             yield "**A simulation protects nobody**: its noise follows from the study's seed."

@@ -1,7 +1,6 @@
 """The sums over a site's people that answer an order, as study/diagnosis/layout.py has them."""
 
 import hashlib
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -9,28 +8,16 @@ from scipy.special import softmax
 
 from client.learning.diagnosis.people import people_features, people_logits
 from client.learning.examples import Examples
+from client.learning.limits import NO_LIMITS, Limits
 from client.learning.training import make_optimizer, model_with, train_round
 from models.weights import Weights, get_weights, prefixed, under
 from study.diagnosis import scores
 from study.diagnosis.calibration import score_moments
-from study.diagnosis.layout import BINS, COUNT_WEIGHT, clipping
+from study.diagnosis.layout import BINS
 from study.messages import Order
-from study.privacy.accounting import calibrate
-from study.privacy.stream import Stream
 from study.seeds import derive_seed
 
 Arrays = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What a site's policy asks of its sums. A simulated site has none."""
-
-    min_subjects: int = 1
-    share_scores: bool = True
-
-
-NO_LIMITS = Limits()
 
 
 def folds_of(examples: Examples, n_folds: int, name: str, least: int) -> np.ndarray:
@@ -166,17 +153,3 @@ def _tally(
         "tally/pairs": scores.within_site_pairs(labels, probabilities),
         "tally/site_guess": scores.site_guess(classes.sum(axis=0), state["people"].numpy()),
     }
-
-
-def private_sums(order: Order, examples: Examples, stream: Stream) -> Weights:
-    """The Gaussian mechanism. Each person adds one row of bounded length to their class's sum."""
-    study = order.study
-    assert study.privacy
-    centre, radius = clipping(study, order.state, order.round)
-    rows = (examples.person_means - centre.numpy()) / radius
-    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1)
-    rows = np.column_stack([rows, np.full(len(rows), COUNT_WEIGHT)])
-    total = torch.tensor(np.eye(len(study.classes))[examples.person_labels].T @ rows)
-    noise = calibrate(study.privacy, study.federation.rounds).noise * np.hypot(1, COUNT_WEIGHT)
-    noised = total + noise * stream.normal(total.numel()).view(total.shape)
-    return {"clipped": noised.float().double()}  # rounding hides the gaps between draws

@@ -5,13 +5,11 @@ import os
 import signal
 from contextlib import nullcontext, suppress
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from client.eeg.windows import Windows
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.holdout import divide_apart
 from client.federation.membership.policy import Policy
@@ -63,7 +61,7 @@ def test_a_repeated_round_is_charged_again_unless_its_bytes_are_the_same(lab):
     assert (release(lab.home, study, 2), charged(lab.home, study)) == (last, 3)
 
 
-@pytest.mark.parametrize("syncs", range(1, 10))
+@pytest.mark.parametrize("syncs", range(1, 14))
 def test_a_kill_at_any_write_never_undercounts(lab, syncs):
     study, left = private(lab), lab.root / "left"
 
@@ -74,10 +72,10 @@ def test_a_kill_at_any_write_never_undercounts(lab, syncs):
         os.kill(os.getpid(), signal.SIGKILL)
 
     forked(work).join()
-    assert left.exists() == (syncs == 9)  # so the other cases cover every write
+    assert left.exists() == (syncs == 13)  # so the other cases cover every write
     assert charged(lab.home, study) >= left.exists()
     again = release(lab.home, study, 1)
-    assert charged(lab.home, study) == 1
+    assert charged(lab.home, study) == 1 + (syncs <= 4)  # until its receipt, a charge is lost
     assert not left.exists() or left.read_text() == str(again)
 
 
@@ -205,12 +203,6 @@ def test_the_budget_does_not_hide_an_unprotected_study(lab):
 
 @given(st.integers(8, 40), st.integers(0, 7))
 def test_under_privacy_nobody_changes_anothers_role(count, gone):
-    names = np.array([f"P{n:03}" for n in range(count)])
-    windows = Windows(
-        signals=names, labels=np.arange(count) % 2, subjects=names, recordings=names, starts=names
-    )
-    both = (
-        divide_apart(w, Policy(), set(), set())
-        for w in (windows, windows.take(names != names[gone]))
-    )
+    names = [f"P{n:03}" for n in range(count)]
+    both = (divide_apart(own, Policy(), set(), set()) for own in (names, {*names} - {names[gone]}))
     assert set.symmetric_difference(*(set(cohort.training) for cohort in both)) <= {names[gone]}

@@ -1,21 +1,15 @@
-import hashlib
-import itertools
 import json
 
 import pytest
+from gates import grid_of, trust_each_other
 
-from client.federation.local_data import LocalData, recordings_in
-from client.federation.membership import peers
-from client.federation.node.gate import Gate
 from client.federation.privacy.ledger import Ledger
 from cohorts import STUDY, write_clinic, write_person
 from parties import Lab, command
 from server.app import server_app
 from server.client_manager import ClientManager, RoundError
-from sim.grid import InProcessGrid
 from study import messages
 from study.diagnosis.scores import cross_validated
-from study.network.bundle import bundle
 
 MASKED = {"federation": {"secure_aggregation": True}}
 
@@ -29,19 +23,13 @@ def lab(tmp_path):
 def clinics(lab, *sizes):
     for n, own in enumerate(sizes):
         lab.join(f"clinic-{n}", write_clinic(lab.root / f"clinic-{n}", *own, first=100 * n + 1))
-    for home, other in itertools.permutations(lab.homes.values(), 2):
-        peers.trust(home, other.request)
+    trust_each_other(lab.homes.values())
     return lab.homes["clinic-0"]
 
 
 def run(lab, study):
     """Through each site's gate, to the delivery of the model. Returns the last round."""
-
-    def site(home):
-        gate = Gate(home, LocalData(home, recordings_in(home)), device="cpu", say=print)
-        return lambda message, context: gate(message, hashlib.sha256(bundle()).hexdigest())
-
-    grid, rounds = InProcessGrid([site(home) for home in lab.homes.values()]), []
+    grid, rounds = grid_of(lab.homes.values()), []
     grid.serve(server_app(study, fold="f", on_round=rounds.append))
     sites, order = ClientManager(grid, study), rounds[-1].order(study, "f", len(rounds))
     sites.ask(

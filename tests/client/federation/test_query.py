@@ -1,13 +1,15 @@
 """The federated query through real sites' gates, with their files, policies and ledgers."""
 
-import hashlib
+import itertools
 import json
 import re
 import shutil
 
+import mne
 import numpy as np
 import pytest
 from flwr.app import RecordDict
+from gates import grid_of, send, set_policy, trust_each_other
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -15,26 +17,22 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from client.analysis.site.reading import analyse_site
 from client.dataset.folder import open_folder
-from client.federation.local_data import LocalData, recordings_in
-from client.federation.membership import peers
 from client.federation.membership.approvals import Approvals
-from client.federation.node.gate import Gate
 from client.federation.privacy.answers import noised
+from client.federation.privacy.differencing import splits_finely
 from client.federation.privacy.ledger import Ledger
 from fedeeg.errors import InputError
 from parties import ROOT, Lab, command, write_cued
 from server.client_manager import ClientManager, RoundError
 from server.query_app import query_app
-from sim.grid import InProcessGrid
 from study import messages
 from study.messages import BadUpdateError, Refusal
-from study.network.bundle import bundle
-from study.privacy import protocol
 from study.privacy.stream import Stream
 from study.query.messages import pack_sums, unpack_sums
 from study.query.results import aggregates
 from study.query.sums import mechanism, noise_sd, row_of, shape_of
 from study.query_schema import Analysis, Budget, Masking, Query, read_query, validate_query
+from study.secure_aggregation import protocol
 from study.spectrum import MEASURES
 
 ANALYSIS = {
@@ -66,43 +64,21 @@ def lab(tmp_path, recorded):
 def others(lab, *names):
     for name in names:
         lab.add(name)
-    for home in lab.homes.values():
-        for other in lab.homes.values():
-            if other is not home:
-                peers.trust(home, other.request)
-
-
-def grid_of(lab, names):
-    """Each call starts the sites anew, so all that they remember is on disk."""
-
-    def site(home):
-        gate = Gate(home, LocalData(home, recordings_in(home)), device="cpu", say=lambda text: None)
-
-        def app(message, context):
-            lab.replies.append(reply := gate(message, hashlib.sha256(bundle()).hexdigest()))
-            return reply
-
-        return app
-
-    return InProcessGrid([site(lab.homes[name]) for name in names])
+    trust_each_other(lab.homes.values())
 
 
 def ask(lab, query, names=None):
     totals = []
-    grid_of(lab, names or lab.homes).serve(query_app(query, totals.append))
+    grid_of([lab.homes[name] for name in names or lab.homes], lab.replies).serve(
+        query_app(query, totals.append)
+    )
     return totals[0].sums
 
 
 def refusal(lab, query, kind=messages.SUMS):
     """North's reason for not answering that one message."""
-    grid = grid_of(lab, ["North"])
-    order = messages.pack_study(query)
-    grid.serve(lambda *_: list(grid.send_and_receive([grid.create_message(order, kind, 2, "")])))
-    return lab.replies[-1].has_error() and Refusal(lab.replies[-1].error.code)
-
-
-def policy(home, text):
-    (home.path / "policy.toml").write_text(text)
+    reply = send(grid_of([lab.north]), kind, messages.pack_study(query))
+    return isinstance(reply, Refusal) and reply
 
 
 def remove(home, *subjects):
@@ -187,21 +163,20 @@ def test_nothing_leaves_without_approval_of_that_very_query(lab):
 def test_no_sums_leave_in_the_clear_against_the_policy(lab, terms, tables, code):
     _, query = lab.query(ANALYSIS, approve=[], **tables)
     Approvals(lab.north).set(query, "approved")
-    policy(lab.north, terms)
+    set_policy(lab.north, terms)
     assert refusal(lab, query) == code
     assert (lab.north.audit.read()[-1]["code"], Ledger(lab.north).spending()) == (code, {})
 
 
 def test_a_small_group_is_held_back_also_when_the_noise_is_slight(lab):
-    rows = "".join(f"{101 + n}\t{score}\n" for n, score in enumerate([95, 95, 95, 120, 120]))
-    (lab.north.folder / "participants.tsv").write_text("participant_id\trbans\n" + rows)
+    give_scores(lab.north, [95, 95, 95, 120, 120])
     for tables in ({}, {"privacy": {"epsilon": 10_000}}):
         sums = ask(lab, lab.query(ANALYSIS | {"score": "rbans"}, **tables)[1])
         assert round(sums[0, 0]) == 3 and not sums[1].any()
 
 
 def test_a_private_answer_is_noised_charged_once_and_never_drawn_again(lab):
-    policy(lab.north, 'unit = "subject"\nmax_epsilon = 150\nmin_subjects = 1')
+    set_policy(lab.north, 'unit = "subject"\nmax_epsilon = 150\nmin_subjects = 1')
     _, query = lab.query(ANALYSIS, privacy={"epsilon": 100})
     first = ask(lab, query)
     assert (first[:, 0] != 5).all() and np.array_equal(ask(lab, query), first)
@@ -214,38 +189,130 @@ def test_a_private_answer_is_noised_charged_once_and_never_drawn_again(lab):
     assert refusal(lab, query) == Refusal.ANSWERED
 
 
-def test_answers_that_differ_by_a_person_or_by_their_trials_are_refused(lab):
-    def anew(**changes):
-        _, query = lab.query(ANALYSIS | changes, seed=len(lab.replies), approve=[])
-        Approvals(lab.north).set(query, "approved")
-        return refusal(lab, query)
+def anew(lab, **changes):
+    """North's refusal of a new query that it approved, if any."""
+    tables = {"privacy": changes.pop("privacy")} if "privacy" in changes else {}
+    seed = len(list(lab.root.glob("query-*")))
+    _, query = lab.query(ANALYSIS | changes, seed=seed, approve=[], **tables)
+    Approvals(lab.north).set(query, "approved")
+    return refusal(lab, query)
 
+
+def give_scores(home, scores):
+    rows = "".join(f"{101 + n}\t{score}\n" for n, score in enumerate(scores))
+    (home.folder / "participants.tsv").write_text("participant_id\trbans\n" + rows)
+
+
+def in_stretches(home, short):
+    """Labels the recordings by time, so that a query cuts its own trials. One has fewer."""
+    entry = '[[recordings]]\nfile = "{}"\nranges = [{{ start = 2, end = {}, class = "rest" }}]\n'
+    files = sorted(file.name for file in home.folder.glob("*.fif"))
+    text = "".join(entry.format(name, 10 if str(short) in name else 12) for name in files)
+    (home.folder / "site.toml").write_text(text)
+
+
+CUT = {"trials": "classes", "conditions": ["rest"], "lda": [], "measures": ["theta", "beta"]}
+
+
+def test_answers_that_differ_by_a_person_or_by_their_trials_are_refused(lab):
     events = lab.north.folder / "sub-102_events.tsv"
     events.write_text(events.read_text().replace("\t1\n", "\t0\n", 2))  # one fewer of each
     _, query = lab.query(ANALYSIS)
     assert list(ask(lab, query)[:, 0]) == [5, 5]
-    assert not anew(window=[0, 0.6])  # the same people and trials
-    assert anew(conditions=["target"], lda=[], min_trials=4) == Refusal.COHORT  # without 102
+    assert not anew(lab, window=[0, 0.6])  # the same people and trials
+    assert anew(lab, conditions=["target"], lda=[], min_trials=4) == Refusal.COHORT  # without 102
     whole = events.read_text()
     events.write_text(whole.replace("\t0\n", "\t1\n"))
-    assert anew() == Refusal.COHORT  # the same people, and one trial more
+    assert anew(lab) == anew(lab, window=[0, 1]) == Refusal.COHORT  # one trial more
     events.write_text(whole)
-    remove(lab.north, 101)
-    assert (refusal(lab, query), anew()) == (Refusal.ANSWERED, Refusal.COHORT)
-    for n in (301, 302):
+    for n in (301, 302, 303):
+        assert anew(lab) == (n > 301 and Refusal.COHORT)
         write_cued(lab.north.folder, n, seconds=14)
-    assert not anew()
+    assert (refusal(lab, query), anew(lab)) == (Refusal.ANSWERED, False)
+    remove(lab.north, 101)
+    assert anew(lab) == Refusal.COHORT
 
 
-def test_masked_sums_are_not_opened_again_with_one_site_more(lab):
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (2, 3)])
+def test_two_bands_and_their_union_do_not_leave_one_person(lab, order):
+    for n in (106, 107):
+        write_cued(lab.north.folder, n, seconds=14)
+    give_scores(lab.north, range(7))
+    bands = [{"a": [0, 3]}, {"a": [4, 7]}, {"a": [0, 7]}, {"a": [0, 3], "b": [4, 7]}]
+    found = [anew(lab, score="rbans", lda=[], score_bands=bands[n]) for n in order]
+    answers = [json.loads(path.read_text()) for path in lab.north.path.glob("answers/*")]
+    assert not any(found[:-1])
+    assert sum(row[0] > 0 for answer in answers for row in answer["sums"]) == 2
+
+
+@pytest.mark.parametrize("window", [[1, 3], [0.5, 2.5], [0, 1.999]])
+def test_the_same_samples_under_another_name_do_not_leave_one_person(lab, window):
+    in_stretches(lab.north, short=103)
+    assert not anew(lab, **CUT, window=[0, 2])
+    assert anew(lab, **CUT, window=window, min_trials=5) == Refusal.COHORT
+    assert not anew(lab, **CUT, window=window)
+
+
+@pytest.mark.parametrize("shift", [1, 400], ids=["each other's ids", "new ids"])
+def test_people_are_known_by_their_signal(lab, shift):
+    assert not anew(lab)
+    for n in range(105, 100, -1):
+        for file in list(lab.north.folder.glob(f"sub-{n}_*")):
+            file.rename(file.with_name(file.name.replace(str(n), str(n + shift))))
+    (lab.north.folder / "site.toml").write_text(f'ignore = ["sub-{103 + shift}_*"]')
+    assert anew(lab, window=[0, 1]) == Refusal.COHORT
+    (lab.north.folder / "site.toml").write_text("format = 1")
+    assert not anew(lab)
+
+
+def test_without_its_earlier_answers_a_site_gives_no_exact_ones(lab):
+    assert not anew(lab)
+    shutil.rmtree(lab.north.path / "answers")
+    remove(lab.north, 101)
+    assert anew(lab) == Refusal.STORAGE
+    assert not anew(lab, privacy={"epsilon": 1})
+
+
+def test_a_private_query_is_answered_whoever_fits_it(lab):
+    give_scores(lab.north, [90, 91, 92, 93, 107])
+    raw = mne.io.read_raw(file := lab.north.folder / "sub-105_eeg.fif", preload=True, verbose=False)
+    raw.rename_channels({"Fp2": "Cz"}).save(file, overwrite=True, verbose=False)
+    told = set()
+    for low in (89, 92, 200):
+        bands = {"score": "rbans", "lda": [], "score_bands": {"a": [low, 300]}}
+        path, query = lab.query(ANALYSIS | bands, privacy={"epsilon": 1}, approve=[])
+        said = command("site", "approve", lab.north.folder, path, "--hash", query.hash)
+        told.add(re.search(r"- [^-]*fit it.*", said)[0])
+        assert "WARNING" in said and not refusal(lab, query)
+    assert len(told) == 1 and Ledger(lab.north).total("subject")[0] == pytest.approx(3, rel=0.01)
+
+
+@given(st.lists(st.frozensets(st.integers(0, 7), min_size=1), max_size=8), st.integers(2, 3))
+def test_no_combination_of_answered_sets_holds_fewer_than_the_least(asked, least):
+    answered = []
+    for people in asked:
+        answered += [people] * (not splits_finely(people, answered, least))
+    matrix = np.array([[n in people for n in range(8)] for people in [set(), *answered]], float)
+    for few in itertools.combinations(range(8), least - 1):
+        rank = np.linalg.matrix_rank
+        assert rank(np.delete(matrix, few, axis=1)) == rank(matrix)
+
+
+@pytest.mark.parametrize("changes", [None, {}, {"window": [1, 3]}], ids=["same", "new", "shifted"])
+def test_masked_sums_are_not_opened_again_with_one_site_more(lab, changes):
     others(lab, "South", "West", "East")
-    three, (_, query) = ["North", "South", "West"], lab.query(ANALYSIS, federation=MASKED)
+    for home in lab.homes.values():
+        in_stretches(home, short=None)
+    analysis, three = ANALYSIS | CUT | {"window": [0, 2]}, ["North", "South", "West"]
+    _, query = lab.query(analysis, federation=MASKED)
     assert np.array_equal(ask(lab, query, three), ask(lab, query, three))
-    for again in (query, lab.query(ANALYSIS, federation=MASKED, seed=1)[1]):
-        lab.replies.clear()
-        with pytest.raises(RoundError, match="opened before"):
-            ask(lab, again)
-        assert protocol.REVEAL not in {reply.metadata.message_type for reply in lab.replies}
+    if changes is not None:
+        _, query = lab.query(analysis | changes, federation=MASKED, seed=1)
+    lab.replies.clear()
+    with pytest.raises(RoundError, match="opened before"):
+        ask(lab, query)
+    assert protocol.REVEAL not in {reply.metadata.message_type for reply in lab.replies}
+    assert ask(lab, query, three)[0, 0] == 11
 
 
 def test_a_masked_query_outlasts_a_site_that_drops_out(lab):
@@ -256,7 +323,7 @@ def test_a_masked_query_outlasts_a_site_that_drops_out(lab):
 
     others(lab, "South", "West", "East")
     totals, (_, query) = [], lab.query(ANALYSIS, federation=MASKED, privacy={"epsilon": 10_000})
-    grid_of(lab, lab.homes).serve(query_app(query, totals.append, Tolerant))
+    grid_of(lab.homes.values()).serve(query_app(query, totals.append, Tolerant))
     assert totals[0].sums[:, 0] == pytest.approx([11, 11], abs=0.5)
     assert [bool(Ledger(home).spending()) for home in lab.homes.values()] == [
         True,

@@ -154,7 +154,9 @@ def test_a_site_keeps_its_own_part_through_a_restart_and_a_repeated_round(
     def rounds(keeper, numbers):
         site = Site(name="a", examples=lambda _: examples, keeper=lambda _: keeper())
         return [
-            answer(site, Order(study=study, fold="f", round=n, weights=start)).weights
+            answer(
+                site, Order(study=study, fold="f", round=n, weights=start), site.examples(study)
+            ).weights
             for n in numbers
         ][-1]
 

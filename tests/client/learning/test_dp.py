@@ -39,6 +39,7 @@ def private(make_study):
             signal={"window": 0.5, "step": 0.25},
             federation={"rounds": rounds},
             privacy={"unit": unit, "epsilon": 3.0, **privacy},
+            format=1,  # whose default is gradient descent
             simulation={"protocol": "holdout"},
         )
 
@@ -138,12 +139,9 @@ def test_the_noise_has_the_claimed_variance_also_on_an_empty_batch(private, wind
 def test_steps_on_empty_batches_all_run(private, windows, monkeypatch):
     study, sizes, real = private("window", sampling_rate=1e-6, steps=7), [], gradients.window_sum
     monkeypatch.setattr(sgd, "window_sum", lambda *a: sizes.append(len(a[2])) or real(*a))
-    site = Site(
-        name="a", examples=lambda study: training_examples(study, windows)[1], simulated=True
-    )
-    update = answer(
-        site, messages.Order(study=study, fold="f", round=1, weights=initial_weights(study, "f"))
-    )
+    order = messages.Order(study=study, fold="f", round=1, weights=initial_weights(study, "f"))
+    site = Site(name="a", examples=None, simulated=True)
+    update = answer(site, order, training_examples(study, windows)[1])
     assert sizes == [0] * 7
     assert update.weights["classifier.weight"].all()
 
@@ -153,7 +151,9 @@ def test_sampling_is_poisson(private, monkeypatch):
     monkeypatch.setattr(sgd, "window_sum", lambda *a: sizes.append(len(a[2])) or torch.zeros(1))
     examples = Examples(np.zeros((200, 1)), np.zeros(200))
     for _ in range(2000):
-        sgd.noised_sum(None, examples, study.privacy, replace(SILENT, rate=0.1), stream)
+        sgd.noised_sum(
+            torch.nn.Identity(), examples, study.privacy, replace(SILENT, rate=0.1), stream
+        )
     assert (np.mean(sizes), np.var(sizes)) == pytest.approx((20, 18), rel=0.1)
 
 
@@ -236,7 +236,7 @@ def test_a_real_site_draws_noise_that_the_study_does_not_determine(private, wind
     examples = training_examples(study, windows)[1]
     for simulated in (True, False):
         site = Site(name="a", examples=lambda study: examples, simulated=simulated)
-        first, second = answer(site, order), answer(site, order)
+        first, second = (answer(site, order, site.examples(study)) for _ in range(2))
         assert (
             torch.equal(first.weights["classifier.bias"], second.weights["classifier.bias"])
             == simulated

@@ -343,11 +343,27 @@ def test_a_private_study_sends_only_weights_and_charges_each_round(lab, wire, ma
     }
     assert "spent epsilon 2 of 2 per window" in command("server", "status", lab.path)
     for home in lab.homes.values():
-        line = f"{study.hash[:16]}: {2 - masked} updates, epsilon 2 and delta 1e-05 per window"
+        line = f"{study.hash[:16]}: {'1 update' if masked else '2 updates'}, epsilon 2 and delta 1e-05 per window"
         assert line in command("site", "budget", home.folder)
         assert "shared" in json.loads(
             (home.path / "results" / study.hash[:16] / "comparison.json").read_text()
         )
+
+
+def test_shared_noise_between_real_processes_reaches_every_ledger_and_model(lab):
+    trust_each_other(lab)
+    for home in lab.homes.values():
+        (home.path / "policy.toml").write_text("held_out = 0.4\nhonest_partners = 2")
+    _, study = lab.study(privacy={"epsilon": 3.0, "shared_noise": True}, federation={"rounds": 2})
+    with coordinator_module.coordinator(lab.federation, say=print) as running:
+        folder = coordinate_study(running, study, QuorumRules())
+    told = json.loads((folder / "results.json").read_text())["privacy"]
+    assert (told["epsilon"], told["epsilon_alone"]) == pytest.approx((3, 5.66), abs=0.01)
+    for home in lab.homes.values():
+        said = " ".join(command("site", "budget", home.folder).split())
+        assert f"{study.hash[:16]}: 2 updates, epsilon 3 " in said and "epsilon is 5.66" in said
+        model = load_model(home.path / "results" / study.hash[:16] / "model.safetensors")
+        assert model.origin["privacy"] == told and model.weights["classifier.weight"].all()
 
 
 def ask(running, kind, content):

@@ -33,6 +33,16 @@ def test_the_audit_finds_an_overfitted_model_and_stays_below_the_claim(make_stud
     assert all(attack["epsilon_lower_bound"] < attack["claimed_epsilon"] for attack in claimed)
 
 
+def test_the_audit_of_clipped_sums_with_shared_noise_stays_below_the_claim(make_study, tmp_path):
+    """With next to no noise the attack succeeds, so it could show a fault."""
+    studies = [
+        make_study(privacy={"epsilon": epsilon, "shared_noise": True})
+        for epsilon in (0.5, 10_000.0)
+    ]
+    tight, loose = run_audit(studies, tmp_path, trials=20, jobs=1)["attacks"][1::2]
+    assert tight["epsilon_lower_bound"] < tight["claimed_epsilon"] < loose["epsilon_lower_bound"]
+
+
 def test_the_bound_is_wrong_about_randomised_response_at_most_one_time_in_twenty():
     rights = np.random.default_rng(0).binomial(400, 1 / (1 + math.exp(-1)), 200)
     bounds = np.array([lower_bound(right, 400, 400, 0) for right in rights])
@@ -42,11 +52,13 @@ def test_the_bound_is_wrong_about_randomised_response_at_most_one_time_in_twenty
 
 
 def test_the_sweep_plots_each_epsilon_beside_no_privacy(tmp_path):
-    flags = "sweep --dataset synthetic --protocol holdout --rounds 3 --epsilons 50,0.05 --privacy-unit window --jobs 1"
+    flags = "sweep --dataset synthetic --protocol holdout --rounds 3 --epsilons 50,0.02 --privacy-unit window --jobs 1"
     result = CliRunner().invoke(app, [*flags.split(), "--out", str(tmp_path)])
     assert result.exit_code == 0, result.output
     plain, tight, loose = json.loads((tmp_path / "sweep.json").read_text())["points"]
     assert plain["privacy"] is None
-    assert tight["privacy"]["epsilon"] == pytest.approx(0.05, rel=0.01)
+    assert tight["privacy"]["epsilon"] == pytest.approx(0.02, rel=0.01)
+    assert (tight["too_small"], loose["too_small"]) == (True, False)
+    assert result.output.count("cohort is too small") == 1
     assert tight["balanced_accuracy"] < loose["balanced_accuracy"]
     assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")

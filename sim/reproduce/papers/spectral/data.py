@@ -11,7 +11,8 @@ from client.analysis.site.defaults import resolve_analysis
 from client.analysis.site.reading import Findings, by_person
 from client.analysis.trials import Trial
 from client.dataset.folder import SiteFolder
-from client.dataset.sheets.participants import NoScores, read_column, read_scores, score_key
+from client.dataset.sheets.ids import subject_key
+from client.dataset.sheets.participants import NoScores, read_column, read_scores
 from client.eeg.quality import survey
 from fedeeg.errors import InputError
 from sim.datasets import eegmat, folder, muse
@@ -84,7 +85,7 @@ def _eegmat(request: Request) -> Participants:
         cued = CuedRecording(
             name=one.name, subject=one.subject, raw=one.raw, trials=trials, survey=survey(one.raw)
         )
-        cohort.add([cued], scores.get(score_key(one.subject)))
+        cohort.add([cued], scores.get(subject_key(one.subject)))
     return cohort
 
 
@@ -109,7 +110,7 @@ def _folder(request: Request) -> Participants:
     for site, known in zip(sites, scores, strict=True):
         findings = Findings(warnings=notes if site is sites[0] else [])
         for own in by_person(site, analysis, findings):
-            score = known.get(score_key(own[0].subject)) if any(scores) else _share_correct(own)
+            score = known.get(subject_key(own[0].subject)) if any(scores) else _share_correct(own)
             cohort.add(own, score, site.name if len(sites) > 1 else None)
         if findings.problems:
             raise InputError("\n".join([f"In {site.path}:", *findings.problems[:10]]))

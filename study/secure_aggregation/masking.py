@@ -10,11 +10,14 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from models.weights import flattened, shaped_like
-from study.messages import Order, Refusal, RefusedError, Update
+from study.messages import Order, Update, share_of
 from study.privacy.stream import KEY_BYTES, Stream
+from study.schema import Study
 
 MAX_GROUP = 128  # the work grows with the square of the group
 _SCALE = 2**22  # fixed point, modulo 2^64
+MAX_SHARE = 2**22  # windows. A site with more counts as having so many
+_SHARE_UNIT = 64  # windows that count as 1, which trades digits for room
 _EXTRAS = 3  # after the weights: the site's share, its loss, and a zero that shows a stray mask
 
 
@@ -23,15 +26,27 @@ def threshold(group: int, min_group: int) -> int:
     return max(group // 2 + 1, min_group)
 
 
-def agree(own: X25519PrivateKey, theirs: bytes, purpose: bytes) -> bytes:
-    secret = own.exchange(X25519PublicKey.from_public_bytes(theirs))
-    return HKDF(hashes.SHA256(), KEY_BYTES, None, b"fedeeg " + purpose).derive(secret)
+def shared_secret(own: X25519PrivateKey, theirs: bytes) -> bytes:
+    return own.exchange(X25519PublicKey.from_public_bytes(theirs))
 
 
-def pair_mask(own: X25519PrivateKey, theirs: bytes, size: int) -> np.ndarray:
+def agree(
+    own: X25519PrivateKey, theirs: bytes, purpose: bytes, view: bytes, first: int, second: int
+) -> bytes:
+    """A key for those two places, in that order, of the group whose digest is `view`.
+
+    Different public keys can give the same secret, so the secret alone does not name a pair.
+    """
+    info = b"fedeeg " + purpose + view + bytes([first, second])
+    return HKDF(hashes.SHA256(), KEY_BYTES, None, info).derive(shared_secret(own, theirs))
+
+
+def pair_mask(
+    own: X25519PrivateKey, theirs: bytes, view: bytes, me: int, other: int, size: int
+) -> np.ndarray:
     """What one site of a pair adds. The other adds its negative."""
-    mask = Stream(agree(own, theirs, b"mask")).integers(size)
-    return mask if own.public_key().public_bytes_raw() < theirs else -mask
+    mask = Stream(agree(own, theirs, b"mask", view, *sorted((me, other)))).integers(size)
+    return mask if me < other else -mask
 
 
 def split(secret: bytes, needed: int, count: int) -> list[bytes]:
@@ -59,15 +74,18 @@ def vector_size(order: Order) -> int:
 
 
 def to_fixed(values: np.ndarray, group: int) -> np.ndarray:
-    """Refuses a value so large that the group's sum could overflow. Nothing is clipped.
+    """From floats (n_values,) to fixed-point uint64 (n_values + 1,), for a sum over `group` sites.
 
-    From floats (n_values,) to fixed-point uint64 (n_values + 1,). The last is a zero, which shows
-    whether the masks cancelled. `group` is the number of sites.
+    The last is a zero, which shows whether the masks cancelled. Nothing is clipped: a value that
+    could overflow the sum raises OverflowError.
     """
-    scaled = np.rint(np.append(values, 0) * _SCALE)
-    if not np.abs(scaled).max() < 2**62 / group:
-        raise RefusedError(Refusal.OVERFLOW, "A weight is too large to be masked.")
-    return scaled.astype(np.int64).view(np.uint64)
+    _require_room(values, group)
+    return np.rint(np.append(values, 0) * _SCALE).astype(np.int64).view(np.uint64)
+
+
+def _require_room(values: np.ndarray, group: int) -> None:
+    if not (np.abs(values) < 2**62 / _SCALE / group).all():
+        raise OverflowError("A value is too large to be masked.")
 
 
 def from_fixed(total: np.ndarray) -> np.ndarray:
@@ -80,8 +98,15 @@ def from_fixed(total: np.ndarray) -> np.ndarray:
     return total[:-1].view(np.int64) / _SCALE
 
 
-def encode(update: Update, share: int, group: int) -> np.ndarray:
+def _unit(study: Study) -> int:
+    return _SHARE_UNIT if study.federation.weighting == "size" else 1
+
+
+def encode(update: Update, study: Study, group: int) -> np.ndarray:
     values = np.append(flattened(update.weights).double().numpy(), [1, update.loss or 0])
+    if study.federation.weighting == "size":  # so that the site's own size decides nothing
+        _require_room(values * MAX_SHARE / _SHARE_UNIT, group)
+    share = min(share_of(update, study), MAX_SHARE) / _unit(study)
     return to_fixed(np.append(flattened(update.sums).numpy(), values * share), group)
 
 
@@ -93,11 +118,11 @@ def decode(total: np.ndarray, order: Order) -> Update:
     expected = order.empty_update
     sums, values = np.split(from_fixed(total), [len(flattened(expected.sums))])
     shares, loss = values[-2:]
-    if shares < 1:
+    if (count := round(shares * _unit(order.study))) < 1:
         raise ValueError("the masks did not cancel")
     return Update(
         weights=shaped_like(expected.weights, torch.tensor(values[:-2] / shares)),
         sums=shaped_like(expected.sums, torch.tensor(sums)),
-        n_windows=int(shares),
+        n_windows=count,
         loss=None if order.study.privacy or order.study.from_sums else float(loss / shares),
     )

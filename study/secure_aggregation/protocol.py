@@ -22,7 +22,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from models.weights import prefixed
 from study.messages import Order, pack_bytes, unpack_bytes
 from study.network import identity
-from study.privacy.masking import MAX_GROUP
+from study.secure_aggregation.masking import MAX_GROUP
 
 KEYS, SHARES, MASKED, CONFIRM, REVEAL = STAGES = tuple(
     f"train.{stage}" for stage in ("keys", "shares", "masked", "confirm", "reveal")
