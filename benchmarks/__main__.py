@@ -7,7 +7,7 @@ import subprocess
 import sys
 from functools import partial
 
-_RATIOS = ("cnn3d_step", "dp_step", "sim_overhead", "sim_vs_flower")
+_RATIOS = ("cnn3d_step", "dp_step", "sim_overhead", "sim_vs_flower", "finetune")
 _MORE = ("sim_vs_pfl", "accuracy", "models", "start_up", "scale")
 
 
@@ -16,7 +16,7 @@ def _show(name: str, figures: dict[str, float]) -> None:
 
 
 def _measure(names: list[str], data: str | None, rounds: int) -> dict[str, float | None]:
-    from benchmarks import federation, scale, steps, timing
+    from benchmarks import federation, finetune, scale, steps, timing
     from client.learning.device import reproducible
 
     ratios: dict[str, float | None] = {}
@@ -24,6 +24,7 @@ def _measure(names: list[str], data: str | None, rounds: int) -> dict[str, float
         "cnn3d_step": steps.cnn3d_step,
         "dp_step": steps.dp_step,
         "sim_overhead": partial(federation.sim_overhead, data),
+        "finetune": partial(finetune.finetune, data),
         "accuracy": partial(federation.same_accuracy, data),
         "models": steps.every_model,
     }

@@ -25,6 +25,8 @@ def _run(study: str, data: Path, seed: str, out: Path, more: list[str]) -> dict[
     cost = whole_process([*command, "--out", str(folder)])
     arms = json.loads((folder / "results.json").read_bytes())["arms"]
     figures = {arm: 100 * own["balanced_accuracy"] for arm, own in arms.items()}
+    if before := arms["federated"].get("before_adaptation"):
+        figures["before_adaptation"] = 100 * before["balanced_accuracy"]
     if several:  # each direction counts the same, whatever its number of people
         sites = {
             site: 100 * own["balanced_accuracy"] for site, own in arms["federated"]["sites"].items()

@@ -19,7 +19,7 @@ from study.validation import Tables
 def overhead(sites: int, rounds: int) -> dict[str, float]:
     """Ours includes a training step on two windows, the audit logs and the checkpoint."""
     tables: Tables = {"model": {"name": "cnn3d"}, "federation": {"rounds": rounds}}
-    study = load_study(None, tables | {"simulation": {"dataset": "synthetic"}})
+    study = load_study(None, tables | {"simulation": {"dataset": "synthetic"}}, tuned=False)
     two = prepare(study)[0].windows.take(np.array([0, -1]))
     ours: list[float] = []
     windows = {f"site-{number}": two for number in range(sites)}

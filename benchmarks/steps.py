@@ -35,7 +35,7 @@ def _study(name: str, unit: str | None = None) -> Study:
     signal = {"channels": _CHANNELS.split(), "sfreq": 200.0}
     tables = {"classes": ["a", "b"], "signal": signal, "model": {"name": name}}
     privacy = {"unit": unit, "epsilon": 3.0, "sampling_rate": 1.0, "steps": 1}
-    return resolve(tables | ({"privacy": privacy} if unit else {}))
+    return resolve(tables | ({"privacy": privacy} if unit else {}), pretrained=False)
 
 
 def _examples(study: Study) -> Examples:

@@ -15,6 +15,7 @@ from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
 from models.registry import build_model
 from models.spec import ModelSpec
+from models.tuning import tuned
 from models.weights import Weights, all_finite, live_weights, same_shapes, set_weights
 
 FORMAT = 1
@@ -47,6 +48,7 @@ class SavedModel:
         """
         model = build_model(self.spec, opacus=opacus)
         set_weights(model, self.weights)
+        model = tuned(model, self.spec)
         model.preprocessing = self.preprocessing  # type: ignore[assignment]
         return model.eval()
 
@@ -99,6 +101,10 @@ def load_model(path: Path | str) -> SavedModel:
             weights = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
         if fields["format"] > FORMAT:
             raise InputError(f"{path} has model format {fields['format']}. Upgrade fedeeg.")
+        if "base" in fields:
+            raise InputError(
+                f"{path} is a base, which knows no classes. Fine-tune it first, with --start-from."
+            )
         header = _Header.model_validate(fields)
     except (safetensors.SafetensorError, json.JSONDecodeError, ValidationError) as error:
         raise InputError(f"{path} is damaged or is not a model file. Copy it again.") from error

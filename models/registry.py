@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import nn
 
 from fedeeg.errors import InputError, suggest
-from models.networks import attention_rnn, camnn, cnn3d, secnn_lstm, tangent
+from models.networks import attention_rnn, bases, camnn, cnn3d, secnn_lstm, tangent
 from models.networks.baselines import convnets, plain
 from models.spec import ModelSpec
 
@@ -48,9 +48,12 @@ def architecture(name: str) -> Architecture:
 def build_model(spec: ModelSpec, *, opacus: bool = False) -> nn.Module:
     """A freshly initialised network. `opacus` swaps in LSTM layers with per-example gradients."""
     chosen = architecture(spec.name)
-    if spec.preset not in chosen.presets:
+    builds = dict.fromkeys(chosen.presets, chosen.build)
+    if spec.name in bases.BASES:
+        builds |= dict.fromkeys(bases.PRESETS, bases.BASES[spec.name])
+    if spec.preset not in builds:
         raise InputError(
-            f"{spec.name} has no preset {spec.preset!r}. {suggest(spec.preset, chosen.presets)}"
+            f"{spec.name} has no preset {spec.preset!r}. {suggest(spec.preset, builds)}"
         )
     if spec.n_chans < 1 or spec.n_times < 1 or spec.n_outputs < 2:
         raise InputError(
@@ -62,4 +65,4 @@ def build_model(spec: ModelSpec, *, opacus: bool = False) -> nn.Module:
             f"A window holds at most {_MAX_CHANS} channels and {_MAX_TIMES:,} samples, not "
             f"{spec.n_chans} and {spec.n_times:,}. Lower signal.window or list fewer channels."
         )
-    return chosen.build(spec, opacus=opacus)
+    return builds[spec.preset](spec, opacus=opacus)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 Norm = Literal["batch", "group"]
+Tune = Literal["all", "last", "head"]  # what trains. The rest is a frozen base
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,6 +16,7 @@ class ModelSpec:
     sfreq: float
     n_times: int
     classes: tuple[str, ...]
+    tune: Tune = "all"
 
     @property
     def n_chans(self) -> int:

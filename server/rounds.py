@@ -56,10 +56,10 @@ def run_rounds(
         try:
             last = _run_round(sites, order, last.memory, combine)
         except TooFewError as error:
-            if not (study.shares_noise and last.number and sites.exhausted):
+            if not (study.privacy and last.number and sites.exhausted):
                 sites.postpone(error)
                 continue
-            # Shared noise is never sent twice, so a round that was tried again used up this one.
+            # An earlier round was drawn twice, as shared noise must be, and used up this one.
             last = replace(last, number=order.round, site_losses={})
         yield last
 

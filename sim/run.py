@@ -14,7 +14,8 @@ from client.learning.dp.examples import training_examples
 from client.learning.examples import Examples
 from fedeeg.aliases import Json
 from fedeeg.errors import InputError
-from models.registry import build_model
+from models.bases import DEFAULTS
+from models.weights import set_weights
 from sim.datasets.base import Cohort, Dataset, Sites, home_sites
 from sim.datasets.emulation import rerecorded, with_gains
 from sim.datasets.registry import dataset_named
@@ -25,6 +26,7 @@ from sim.evaluation.results import build_results
 from sim.evaluation.sites import assign_sites, require_diagnoses
 from sim.execution.folds import run_folds
 from sim.report.folder import check_folder, write_folder
+from study.global_model import initial_weights, network_of
 from study.schema import Simulation, Study
 from study.secure_aggregation.masking import MAX_GROUP
 
@@ -126,7 +128,8 @@ def prepare(
     if simulation is None:
         raise InputError("The study has no [simulation] table. Add one that names a dataset.")
     device, dataset = choose_device(device), dataset or dataset_named(simulation.dataset)
-    build_model(study.spec)  # so that a model that cannot take this data says so before any wait
+    # So that a model that cannot take this data says so before any wait.
+    set_weights(network_of(study), initial_weights(study, ""))
     with reproducible():
         cohort = dataset.load(study, simulation)
         if study.level == "subject":
@@ -151,6 +154,7 @@ def prepare(
         private=private,
         homes=home_sites(sites),
         patients=cohort.patients,
+        marks=cohort.marks,
         device=device,
     )
     return experiment, dataset, sites
@@ -198,8 +202,10 @@ def _require_group(study: Study, folds: Sequence[Fold]) -> None:
 def _announce(experiment: Experiment, dataset: Dataset, sites: Sites, folds: Sequence[Fold]) -> str:
     simulation = experiment.simulation
     data = "synthetic data" if dataset.synthetic else simulation.dataset
+    model = experiment.study.model
+    start = " from its base" if model.base else " from scratch" * (not model.start_from)
     return (
-        f"Training {experiment.study.model.name} on {data}. "
+        f"Training {model.name}{start * (model.name in DEFAULTS)} on {data}. "
         f"{dataset.unit.capitalize()}s: {len(experiment.homes)}, sites: {len(sites)}, "
         f"windows: {len(experiment.windows):,}, {simulation.protocol} folds: {len(folds)}."
     )

@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from fedeeg.errors import InputError, in_file
+from models.bases import DEFAULTS, open_base
 from sim.datasets.registry import DATASETS, dataset_named
 from sim.recipes import read_recipe
 from study.defaults import merge, resolve, validate_study
 from study.file import absolute, read_tables
 from study.schema import Study
+from study.starting_point import FROM_SCRATCH
 from study.validation import Tables, check_keys
 
 DEMONSTRATION: Tables = {
     "model": {"name": "camnn"},
-    "training": {"decay_every": 3},
-    "federation": {"rounds": 8},
     "simulation": {
         "dataset": "synthetic",
         "protocol": "holdout",
@@ -29,12 +29,14 @@ DEMONSTRATION: Tables = {
 # What a study that the first release wrote leaves unsaid.
 _ADDED_KEYS: Tables = {
     "level": "window",
+    "model": {"tune": "all", "public_base": False},
     "federation": {"cross_validation": 0, "harmonise": "never"},
+    "adaptation": {"cautious": False},
 }
 
 # A flag that changes the key on the left makes the file's keys on the right meaningless.
 _DEPENDENTS = {
-    ("model", "name"): ("preset",),
+    ("model", "name"): ("preset", "base", "tune"),
     ("simulation", "dataset"): ("data", "synthetic_subjects"),
     ("simulation", "protocol"): ("folds",),
 }
@@ -43,7 +45,7 @@ _DEPENDENTS = {
 # The table and key of the study that each option sets.
 _KEYS = {
     "model": ("model", "name"),
-    "start_from": ("model", "start_from"),
+    **{key: ("model", key) for key in ("start_from", "tune", "public_base")},
     "privacy_unit": ("privacy", "unit"),
     **{key: ("privacy", key) for key in ("epsilon", "delta", "shared_noise")},
     **{key: ("federation", key) for key in ("rounds", "secure_aggregation")},
@@ -61,7 +63,7 @@ def flags_of(options: Mapping[str, Any]) -> Tables:
         if (value := options.get(name)) is not None:
             is_path = name in ("data", "start_from")
             flags.setdefault(table, {})[key] = absolute(value) if is_path else value
-    return flags
+    return merge(flags, {"model": {"base": FROM_SCRATCH}} if options.get("from_scratch") else {})
 
 
 def load_study(
@@ -76,7 +78,7 @@ def load_study(
     flags : dict or None
         Tables in the file's shape, which win over it. A `privacy` of None removes that table.
     tuned : bool
-        If False, the model keeps its plain defaults where the data set has a recipe for it.
+        If False, a network trains from scratch with its plain defaults, without a base or recipe.
 
     Raises
     ------
@@ -84,14 +86,23 @@ def load_study(
         If a key is unknown or wrong, or if no data set is named.
     """
     file, flags = Path(path) if path else None, flags or {}
-    tables = {"format": 1} | read_tables(file) if file else {}
+    tables: Tables = {"format": 1} | read_tables(file) if file else {}
     with in_file(file):
         check_keys(Study, tables)
         merged = merge(_without_outdated(tables, flags), flags)
         stated = {name: value for name, value in merged.items() if value is not None}
-        if "privacy" not in tables and "format" not in flags and stated.get("format") == 1:
-            del stated["format"]  # privacy that an option adds was never stored, so it is today's
-        return _resolve(stated, tuned=tuned)
+        if stated.get("privacy") == {"shared_noise": False}:  # there is no noise to share
+            del stated["privacy"]
+        return _resolve(stated, tuned=tuned, renewed=_is_renewed(tables, flags))
+
+
+def _is_renewed(tables: Tables, flags: Tables) -> bool:
+    """Whether options bring a model or privacy that was never stored, so today's defaults apply."""
+    name = tables.get("model", {}).get("name")
+    is_renamed = flags.get("model", {}).get("name", name) != name
+    if tables.get("format") != 1 or "format" in flags or "privacy" in tables:
+        return False
+    return is_renamed or (bool(flags.get("privacy")) and name not in tuple(DEFAULTS))
 
 
 def _without_outdated(tables: Tables, flags: Tables) -> Tables:
@@ -111,9 +122,14 @@ def _without_outdated(tables: Tables, flags: Tables) -> Tables:
     given = flags.get("privacy", {})
     after = None if given is None else given.get("unit", before or ("subject" if given else None))
     masking = "secure_aggregation" in flags.get("federation", {}) or "shared_noise" in (given or {})
+    is_shared = "honest_sites" in tables.get("privacy", {})
+    masking = masking or (is_shared and "sites" in flags.get("simulation", {}))
+    has_base, start = "base" in tables.get("model", {}), flags.get("model", {}).get("start_from")
+    other_base = isinstance(start, str) and (has_base or not open_base(start).model)
+    restarted = other_base or bool({"base", "tune"} & set(flags.get("model", {})))
     kept = (
         _without_defaults(tables)
-        if changed or after != before or masking
+        if changed or after != before or masking or restarted
         else copy.deepcopy(tables)
     )
     if ("simulation", "dataset") in changed and tables.keys() >= {
@@ -122,6 +138,8 @@ def _without_outdated(tables: Tables, flags: Tables) -> Tables:
         "adaptation",
     }:
         kept.pop("level", None)  # a run wrote it, for its own data
+    outdated += [("model", "base"), ("model", "tune")] * (has_base and other_base)
+    outdated += [("model", "tune"), ("model", "start_from")] * ("base" in flags.get("model", {}))
     for table, key in outdated:
         kept.get(table, {}).pop(key, None)
     return kept
@@ -136,6 +154,11 @@ def _without_defaults(tables: Tables) -> Tables:
         if validate_study(whole).model_dump(exclude_none=True) == whole and "simulation" in whole:
             chosen = merge(*({table: {key: whole[table][key]}} for table, key in _DEPENDENTS))
             chosen["level"] = whole["level"]
+            if "base" in whole["model"]:
+                start = ("start_from", "tune", "public_base")
+                chosen["model"] |= {k: v for k, v in whole["model"].items() if k in start}
+            elif whole["model"]["name"] in DEFAULTS:
+                chosen["format"] = 1  # from scratch
             if privacy := whole.get("privacy"):
                 chosen["format"] = whole["format"]
                 chosen["privacy"] = {
@@ -152,7 +175,7 @@ def _without_defaults(tables: Tables) -> Tables:
     return kept
 
 
-def _resolve(tables: Tables, *, tuned: bool = True) -> Study:
+def _resolve(tables: Tables, *, tuned: bool = True, renewed: bool = False) -> Study:
     simulation = tables.get("simulation", {})
     if "dataset" not in simulation:
         raise InputError(
@@ -160,7 +183,9 @@ def _resolve(tables: Tables, *, tuned: bool = True) -> Study:
         )
     name = str(simulation["dataset"])
     recipe = read_recipe(name, tables.get("model", {}).get("name")) if tuned else {}
-    return resolve(tables, data_defaults=dataset_named(name).defaults(tables), recipe=recipe)
+    defaults = dataset_named(name).defaults(tables)
+    tables = {key: value for key, value in tables.items() if not (renewed and key == "format")}
+    return resolve(tables, data_defaults=defaults, recipe=recipe, pretrained=tuned)
 
 
 def default_folder(study: Study, kind: str | None = None) -> Path:

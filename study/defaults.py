@@ -1,7 +1,7 @@
 """Filling in what a study leaves unsaid. A resolved study states every value.
 
 Each of these wins over those before it: the schema's defaults, `_LAYERS` in their order, the data
-set's defaults, a recipe, the model that the study starts from, and what the study states.
+set's defaults, a recipe or else the model that the study starts from, and what the study states.
 """
 
 import math
@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from fedeeg.errors import InputError, in_file
-from models.file import SavedModel, load_model
+from models.networks import bases
 from models.registry import architecture
-from study.file import read_tables
+from study.file import absolute, read_tables
 from study.schema import (
     CLIPPED_SUMS,
     FORMAT,
@@ -21,24 +21,24 @@ from study.schema import (
     Study,
     clipped_preset,
 )
+from study.starting_point import FROM_SCRATCH, PRIVACY_TARGETS, inherited, require_fit, start_of
 from study.validation import Tables, check_keys, validate
 
 RECOMMENDED_MODEL = "tangent"
 
-# Where a model departs from the schema's defaults, which are the 3D CNN paper's schedule.
-_MODEL_DEFAULTS: dict[str, Tables] = {
-    "tangent": {
-        "training": {
-            "optimizer": "sgd",
-            "learning_rate": 0.03,
-            "decay": 0.5,
-            "weight_decay": 1.0,
-            "batch_size": 128,
-            "local_epochs": 3,
-        },
-        "federation": {"rounds": 20},
+# Where a linear model departs from the schema's defaults, which are the 3D CNN paper's schedule.
+_LINEAR: Tables = {
+    "training": {
+        "optimizer": "sgd",
+        "learning_rate": 0.03,
+        "decay": 0.5,
+        "weight_decay": 1.0,
+        "batch_size": 128,
+        "local_epochs": 3,
     },
+    "federation": {"rounds": 20},
 }
+_FINE_TUNING: Tables = {"training": {"learning_rate": 3e-4}, "federation": {"rounds": 10}}
 
 
 # Where a private study departs from a plain one. Chosen on eegmat's first twelve subjects.
@@ -77,32 +77,57 @@ def merge(*layers: Tables) -> Tables:
 
 
 def resolve(
-    tables: Tables, *, data_defaults: Tables | None = None, recipe: Tables | None = None
+    tables: Tables,
+    *,
+    data_defaults: Tables | None = None,
+    recipe: Tables | None = None,
+    pretrained: bool = True,
 ) -> Study:
-    """`recipe` holds a model's best known settings on this data."""
+    """`recipe` holds a model's best known settings on this data, for training from scratch.
+
+    Unless `pretrained`, a network gets a base only if the study asks for one.
+    """
     check_keys(Study, tables)
-    start_from = _at(tables, "model.start_from")
-    start = load_model(start_from) if isinstance(start_from, str) else None
-    inherited = _inherited(start) if start else {}
-    given = merge(data_defaults or {}, _applicable(recipe or {}, tables), inherited, tables)
+    data_defaults = data_defaults or {}
+    if start := start_of(tables, data_defaults, by_default=pretrained):
+        taken = inherited(start, tables, merge(data_defaults, tables).get("level"))
+        path = {key: value for key, value in taken["model"].items() if key == "start_from"}
+        given = merge(data_defaults, taken, tables, {"model": path})
+    else:
+        given = merge(data_defaults, _applicable(recipe or {}, tables), tables)
+    if _at(given, "model.base") == FROM_SCRATCH:
+        given["model"] = {key: value for key, value in given["model"].items() if key != "base"}
     defaults: Tables = {}
     for layer in _LAYERS:
         defaults = merge(defaults, layer(merge(defaults, given)))
     study = validate_study(merge(defaults, given))
     if start:
-        _require_same_input(study, start)
+        require_fit(study, start)
     return study
 
 
-def read_study(path: Path, *, at_site: bool = True) -> Study:
-    """A study for real sites: with no data set to take classes and channels from."""
-    tables = {"format": 1} | read_tables(path)
+def read_study(path: Path, *, at_site: bool = True, base: Path | None = None) -> Study:
+    """A study for real sites: with no data set to take classes and channels from.
+
+    `base` is a site's own copy of the file that the study starts from.
+    """
+    tables: Tables = {"format": 1} | read_tables(path)
     tables.pop("simulation", None)
     model = tables.get("model")
-    if at_site and isinstance(model, dict) and not Path(str(model.get("start_from"))).exists():
-        model.pop("start_from", None)  # it lies at the coordinator
     with in_file(path):
+        if at_site and isinstance(model, dict) and "start_from" in model:
+            _start_at_site(model, base, is_new=tables["format"] != 1)
         return resolve(tables)
+
+
+def _start_at_site(model: Tables, base: Path | None, *, is_new: bool) -> None:
+    if base:
+        model["start_from"] = absolute(base)
+    elif not Path(str(model["start_from"])).exists():  # it lies at the coordinator
+        if is_new and not {"base", "preset"} & set(model):
+            raise InputError("model.start_from is not on this machine. Give that file with --base.")
+        del model["start_from"]
+        model.setdefault("base", FROM_SCRATCH)  # and so not the default one
 
 
 def validate_study(tables: Tables) -> Study:
@@ -125,26 +150,36 @@ def _is_about_people(study: Tables) -> bool:
     return study.get("level") == "subject"
 
 
+def _is_linear(study: Tables) -> bool:
+    return study["model"]["name"] == "tangent" or _at(study, "model.tune") == "head"
+
+
 def _is_from_sums(study: Tables) -> bool:
     return _at(study, "training.optimizer") in FROM_SUMS
+
+
+def _has_pretrained_head(study: Tables) -> bool:
+    return _at(study, "model.tune") == "head" and _at(study, "model.preset") in tuple(bases.PRESETS)
 
 
 # A layer reads the study as it stands so far, not yet validated, and returns more defaults.
 def _recommended(study: Tables) -> Tables:
     """Self-training comes with it where a new person's signal is used anyway."""
-    if _at(study, "model.name") is not None:
+    if _at(study, "model.name") is not None and not _has_pretrained_head(study):
         return {}
     labelled = _at(study, "simulation.protocol") in ("adaptive", "intra")
     self_training = _uses_whole_signal(study) and not (labelled or _is_about_people(study))
-    return {"model": {"name": RECOMMENDED_MODEL}, "adaptation": {"self_training": self_training}}
+    cautious = self_training and study.get("format") != 1
+    adaptation = {"self_training": self_training, "cautious": cautious}
+    return {"model": {"name": RECOMMENDED_MODEL}, "adaptation": adaptation}
 
 
 def _solver(study: Tables) -> Tables:
     """A linear model of people, or a private one, comes from sums unless steps are asked for."""
     private, stated = study.get("privacy"), set(study.get("training", {}))
     if (
-        study["model"]["name"] != "tangent"
-        or _at(study, "model.start_from")
+        not _is_linear(study)
+        or (_at(study, "model.start_from") and not _at(study, "model.base"))
         or not Federation.is_plain_mean(study.get("federation", {}))
     ):
         return {}
@@ -153,12 +188,14 @@ def _solver(study: Tables) -> Tables:
         return {"training": {"optimizer": "ridge"}} if is_solved else {}
     # Format 1 trained these by steps, and a stored study keeps its meaning.
     is_stored = study.get("format") == 1 and not (
-        _is_about_people(study) or "shared_noise" in private
+        _is_about_people(study) or "shared_noise" in private or _at(study, "model.base")
     )
-    preset = clipped_preset(study.get("level"), _at(study, "signal.alignment"))
+    preset = clipped_preset(
+        study["model"]["name"], study.get("level"), _at(study, "signal.alignment")
+    )
     asks_for_steps = (
         stated
-        or set(private) - {"epsilon", "delta", "unit", "shared_noise", "honest_sites"}
+        or set(private) - PRIVACY_TARGETS
         or private.get("unit", "subject") != "subject"
         or _at(study, "model.preset", preset) != preset
     )
@@ -168,7 +205,23 @@ def _solver(study: Tables) -> Tables:
 def _for_model(study: Tables) -> Tables:
     name = str(study["model"]["name"])
     plain = {"model": {"preset": architecture(name).presets[0]}, "signal": SIGNAL_DEFAULTS}
-    return plain | ({} if _is_from_sums(study) else _MODEL_DEFAULTS.get(name, {}))
+    schedule = _LINEAR if _is_linear(study) and not _is_from_sums(study) else {}
+    return plain | schedule
+
+
+def _for_a_base(study: Tables) -> Tables:
+    if not _at(study, "model.base"):
+        return {}
+    # The pretrained bases describe spectra, so each band is aligned apart.
+    spectral = (
+        {"signal": {"alignment": "spectral"}}
+        if _at(study, "model.preset") in tuple(bases.PRESETS)
+        else {}
+    )
+    if not _is_linear(study):
+        return merge(spectral, _FINE_TUNING, {"format": FORMAT})
+    penalty = {} if _is_from_sums(study) else {"training": {"weight_decay": 0.3}}
+    return merge(spectral, penalty, {"format": FORMAT, "adaptation": {"learning_rate": 0.003}})
 
 
 def _for_people(study: Tables) -> Tables:
@@ -201,7 +254,7 @@ def _for_clipped_sums(study: Tables) -> Tables:
     steps = {"clip": 1.0, "sampling_rate": 1.0, "steps": 1, "learning_rate": 1.0}
     return {
         "format": FORMAT,
-        "model": {"preset": clipped_preset(study.get("level"), alignment)},
+        "model": {"preset": clipped_preset(study["model"]["name"], study.get("level"), alignment)},
         "federation": {"weighting": "equal", "rounds": 10 if _is_about_people(study) else rounds},
         "privacy": {"unit": "subject", "delta": 1e-5, **steps},
     }
@@ -210,12 +263,12 @@ def _for_clipped_sums(study: Tables) -> Tables:
 def _for_privacy(study: Tables) -> Tables:
     if "privacy" not in study or _is_from_sums(study):
         return {}
-    linear = study["model"]["name"] == "tangent"
+    linear, is_tangent = _is_linear(study), study["model"]["name"] == "tangent"
     unit = "window" if _at(study, "privacy.unit") == "window" else "subject"
     settings = (_PRIVATE_TANGENT if linear else _PRIVATE_NETWORK)[unit]
     preset = "damped" if unit == "window" else "diagonal"
     return {
-        "model": {"preset": preset} if linear else {"norm": "group"},
+        "model": {"preset": preset} if is_tangent else {"norm": "group"},
         "federation": {"weighting": "equal", "rounds": 10 if linear else 20},
         "privacy": {"unit": unit, "delta": 1e-5, **settings},
     }
@@ -226,7 +279,7 @@ def _for_few_channels(study: Tables) -> Tables:
     channels = _at(study, "signal.channels")
     most = math.inf if _is_about_people(study) else 8
     few = isinstance(channels, list) and 0 < len(channels) <= most and not _is_from_sums(study)
-    if not few or study["model"]["name"] != "tangent" or study["signal"]["alignment"] != "none":
+    if not few or not _is_linear(study) or study["signal"]["alignment"] != "none":
         return {}
     pairs = len(channels) * (len(channels) + 1) / 2
     rate, penalty = round(1 / (6 * pairs), 4), round(pairs / 190, 4)  # 19 channels have 190
@@ -266,6 +319,7 @@ _LAYERS = (
     _recommended,
     _solver,
     _for_model,
+    _for_a_base,
     _for_people,
     _for_clipped_sums,
     _for_privacy,
@@ -279,9 +333,9 @@ _LAYERS = (
 
 def _applicable(recipe: Tables, stated: Tables) -> Tables:
     """A recipe's settings, less those whose needs the study contradicts."""
-    # Privacy and a saved model bring their own settings, and one person alone needs more epochs.
+    # Privacy brings its own settings, and one person alone needs more epochs.
     alone = _at(stated, "simulation.protocol") == "intra"
-    if "privacy" in stated or _at(stated, "model.start_from") or alone:
+    if "privacy" in stated or alone:
         return {}
     calm_end = _at(stated, "federation.rounds") is None  # the recipe's last rounds
     fedavg = _at(stated, "federation.strategy", "fedavg") == "fedavg"
@@ -294,19 +348,3 @@ def _applicable(recipe: Tables, stated: Tables) -> Tables:
         name: {key: value for key, value in table.items() if holds.get(f"{name}.{key}", True)}
         for name, table in recipe.items()
     }
-
-
-def _inherited(start: SavedModel) -> Tables:
-    model = {"name": start.spec.name, "preset": start.spec.preset, "norm": start.spec.norm}
-    return {"model": model, "signal": start.preprocessing}
-
-
-def _require_same_input(study: Study, start: SavedModel) -> None:
-    for table, values in _inherited(start).items():
-        for key, theirs in values.items():
-            ours = getattr(getattr(study, table), key)
-            if key not in ("step", "max_interpolated") and ours != theirs:
-                raise InputError(
-                    f"{study.model.start_from} was trained with {table}.{key} = {theirs!r}, and "
-                    f"this study has {ours!r}. Leave the key out, or start from another model."
-                )

@@ -1,26 +1,98 @@
 """The weights that training starts from, and the model that it ends with."""
 
+from torch import nn
+
 from fedeeg.aliases import Json
-from models.file import SavedModel, load_model
+from fedeeg.errors import InputError
+from models.bases import Base, find_base, keep_base, open_base
+from models.file import SavedModel
 from models.registry import build_model
-from models.weights import Weights, get_weights
+from models.tuning import tuned, whole_of
+from models.weights import Weights, get_weights, live_weights, set_weights
 from study.diagnosis.training_people import TrainingPeople
 from study.privacy.accounting import spent
-from study.schema import Study
+from study.schema import SHORT_HASH, Study
 from study.seeds import derive_seed, seeded
+
+_FROZEN: dict[object, nn.Module] = {}  # the network that was used last, which rounds share
+
+
+def base_of(study: Study) -> Base | None:
+    """What the study starts from. Raises InputError if this machine lacks it."""
+    model = study.model
+    if model.start_from:
+        return keep_base(model.start_from) if model.base else open_base(model.start_from)
+    if model.base and not (base := find_base(model.base)):
+        raise InputError(
+            f"This study starts from the base {model.base[:SHORT_HASH]}, which is not on this "
+            "machine. A site gets its file from the coordinator, and gives it to approve with "
+            "--base FILE. Others name it as model.start_from."
+        )
+    return base if model.base else None
+
+
+def _started(study: Study, fresh: Weights, start: Base) -> Weights:
+    """With other classes, the last layer starts afresh."""
+    head = [key for key in fresh if key.startswith("classifier.")]
+    known = start.model.spec.classes if start.model else ()
+    if set(known) == set(study.classes):
+        order = [known.index(name) for name in study.classes]
+        return fresh | start.weights | {key: start.weights[key][order] for key in head}
+    return fresh | start.weights | {key: fresh[key] for key in head}
 
 
 def initial_weights(study: Study, fold: str) -> Weights:
+    """Of the part that trains."""
     with seeded(derive_seed(study.seed, fold, "initial weights")):
-        fresh = get_weights(build_model(study.spec))
-    if study.model.start_from is None:
-        return fresh
-    start = load_model(study.model.start_from)
-    head = [key for key in fresh if key.startswith("classifier.")]
-    if set(start.spec.classes) != set(study.classes):
-        return fresh | start.weights | {key: fresh[key] for key in head}
-    order = [start.spec.classes.index(name) for name in study.classes]
-    return fresh | start.weights | {key: start.weights[key][order] for key in head}
+        network = build_model(study.spec)
+    if start := base_of(study):
+        _load(network, _started(study, get_weights(network), start), start)
+    return get_weights(tuned(network, study.spec))
+
+
+def _load(network: nn.Module, weights: Weights, start: Base) -> None:
+    try:
+        set_weights(network, weights)
+    except ValueError:
+        raise InputError(
+            f"The base {start.sha256[:SHORT_HASH]} does not fit the study: its weights are not "
+            f"those of this {start.about.name}. Copy it again, or choose another."
+        ) from None
+
+
+def network_of(study: Study, *, opacus: bool = False) -> nn.Module:
+    """The part that trains, with weights yet to be set, on whatever the study freezes."""
+    if study.model.tune == "all":
+        return build_model(study.spec, opacus=opacus)
+    key = (study.spec, study.model.base, opacus)
+    if key not in _FROZEN:
+        network, start = build_model(study.spec, opacus=opacus), base_of(study)
+        assert start
+        frozen = live_weights(network).keys() - live_weights(tuned(network, study.spec)).keys()
+        if not frozen <= start.weights.keys():
+            raise InputError(
+                f'This base lacks layers that model.tune = "{study.model.tune}" would freeze. Set '
+                f'it to "{start.about.tune}".'
+            )
+        _load(network, _started(study, get_weights(network), start), start)
+        _FROZEN.clear()
+        _FROZEN[key] = network
+    return tuned(_FROZEN[key], study.spec)
+
+
+def whole_weights(study: Study, weights: Weights) -> Weights:
+    """With the frozen ones, so that a saved model needs no other file."""
+    if study.model.tune == "all":
+        return weights
+    return get_weights(whole_of(network_of(study))) | weights
+
+
+def base_origin(study: Study) -> Json:
+    """What results and models say of their start, so that its data is not forgotten later."""
+    if not (start := base_of(study)):
+        return {}
+    about = {"saw": start.about.saw, "public": start.about.public}
+    return {"base": {"sha256": start.sha256, "tune": study.model.tune, **about}}
 
 
 def shared_model(study: Study, weights: Weights, state: Weights | None = None) -> SavedModel:
@@ -32,7 +104,11 @@ def shared_model(study: Study, weights: Weights, state: Weights | None = None) -
     }
     origin["adaptation"] = study.adaptation.model_dump()
     origin |= people_origin(study, state or {})
-    preprocessing = study.signal.model_dump()
+    if study.model.tune != "all":
+        origin |= base_origin(study)
+    elif study.model.base:  # a site need not have that file, and all must save the same bytes
+        origin["base"] = {"sha256": study.model.base, "tune": "all"}
+    preprocessing, weights = study.signal.model_dump(), whole_weights(study, weights)
     return SavedModel(spec=study.spec, weights=weights, preprocessing=preprocessing, origin=origin)
 
 

@@ -9,7 +9,7 @@ At the level subject, and for the private linear model, an order also holds a st
 sums, as diagnosis/layout.py has them. A model that is solved from those sums sends no weights.
 
 Under differential privacy an update is only noised weights or sums. With shared noise, a gradient
-takes the weights' place, as sums. Under secure aggregation, the exchanges in secure_aggregation/protocol.py
+takes the weights' place, as sums. Under secure aggregation, the exchanges of its protocol.py
 replace `train` and `query.sums`. With either, there are no scores.
 
 In place of any reply a site may send a `Refusal`, which is a number.
@@ -59,6 +59,7 @@ class Refusal(IntEnum):
     COHORT = 111
     ANSWERED = 112
     REGROUPED = 113
+    BASE = 114
     TOO_LARGE = 199  # given by the coordinator, in place of the reply
 
 
@@ -73,10 +74,11 @@ REASONS: dict[int, str] = {
     Refusal.FAILED: "failed. Its own log says why",
     Refusal.BUDGET: "refused: it has sent all the updates that it approved, or has no budget left",
     Refusal.MASKING: "stopped secure aggregation at a step that it could not verify",
-    Refusal.OVERFLOW: "was sent weights that are too large. Lower the learning rate",
+    Refusal.OVERFLOW: "was sent weights that have diverged. Lower the learning rate",
     Refusal.COHORT: "refused: too few people fit the query, or differ from an earlier answer",
     Refusal.ANSWERED: "refused: it has answered this query, and its folder has changed since",
     Refusal.REGROUPED: "refused: its masked sums were opened before, together with other sites",
+    Refusal.BASE: "lacks the study's base. Send it that file",
     Refusal.TOO_LARGE: "sent more than max_message_mb allows",
 }
 

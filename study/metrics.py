@@ -1,5 +1,6 @@
 """Scores of predictions, and their uncertainty over subjects."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -55,6 +56,11 @@ def has_spread(counts: np.ndarray) -> bool:
 def balanced_accuracy(counts: np.ndarray) -> float:
     """From confusion counts (n_subjects, n_classes, n_classes) to a score from 0 to 1."""
     return float(subject_scores(counts).mean())
+
+
+def worst_tenth(scores: np.ndarray) -> float:
+    """The mean of the lowest tenth of `scores` (n_subjects,), rounded up to whole subjects."""
+    return float(np.sort(scores)[: math.ceil(len(scores) / 10)].mean())
 
 
 def estimate(values: np.ndarray, *, bounds: tuple[float, float] = (0, 1)) -> Estimate:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
@@ -9,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from models.montage import electrode_key
-from models.spec import ModelSpec, Norm
+from models.spec import ModelSpec, Norm, Tune
 
 FORMAT = 2  # it differs from 1 only in its defaults
 SHORT_HASH = 16  # digits of a study's hash that name its folders and that people compare
@@ -45,8 +46,10 @@ Protocol = Literal["loso", "adaptive", "intra", "kfold", "holdout", "leave-site-
 Device = Literal["original", "epoc", "insight"]
 
 
-def clipped_preset(level: object, alignment: object) -> str:
+def clipped_preset(name: object, level: object, alignment: object) -> str:
     """The features that the private linear model reads."""
+    if name != "tangent":
+        return "base-pairs" if level == "subject" else "base"
     if level == "subject":
         return "cross-spectral"
     return "relative" if alignment == "none" else "diagonal"
@@ -103,6 +106,28 @@ class Model(Table):
     preset: Name
     norm: Norm = "batch"
     start_from: str | None = None
+    base: str | None = None  # its file's SHA-256
+    tune: Tune = "all"
+    public_base: bool = False  # under privacy, accepts a base that has seen a site's data
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether all that trains is one layer, on features that are computed once."""
+        return self.name == "tangent" or self.tune == "head"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.base is not None and not re.fullmatch("[0-9a-f]{64}", self.base):
+            raise ValueError(
+                'model.base is "none" or the 64 digits of a SHA-256. Name a file as start_from'
+            )
+        if self.tune != "all" and not self.base:
+            raise ValueError(
+                f'model.tune = "{self.tune}" needs a base, and this {self.name} has none'
+            )
+        if self.name == "tangent" and self.base:
+            raise ValueError("tangent is one layer, so it has no base to freeze")
+        return self
 
 
 class Training(Table):
@@ -196,6 +221,7 @@ class Adaptation(Table):
     layers: Literal["all", "head"] = "all"
     norm: bool = False
     self_training: bool = False
+    cautious: bool = False  # self-training stops early for a person whose clusters are blurred
     calibration: Literal["whole", "causal"] | Positive = "whole"  # or seconds of each class
     calibration_class: Name | None = None
 
@@ -287,6 +313,7 @@ class Study(Table):
             sfreq=self.signal.sfreq,
             n_times=self.signal.n_times,
             classes=tuple(self.classes),
+            tune=self.model.tune,
         )
 
     @property
@@ -368,16 +395,18 @@ class Study(Table):
         ] + [text for text, applies in others.items() if applies]
 
     def _require_fitting_methods(self) -> None:
-        training, adaptation, linear = self.training, self.adaptation, self.model.name == "tangent"
+        training, adaptation, linear = self.training, self.adaptation, self.model.is_linear
+        frozen = self.model.tune != "all"
+        what = "a frozen base's head" if frozen else "tangent"
         in_time = training.random_crop or training.time_shift or training.random_phase
-        if linear and (in_time or training.channel_dropout):
+        if (linear or frozen) and (in_time or training.channel_dropout):
             raise ValueError(
-                "tangent trains on features, so of the augmentations it takes only noise and mixup"
+                f"{what} trains on features, so of the augmentations it takes only noise and mixup"
             )
         if adaptation.norm and (linear or self.model.norm != "batch"):
             raise ValueError("adaptation.norm needs a network with batch norm")
         if linear and self.federation.personal in ("norm", "head"):
-            raise ValueError('tangent is one layer, so federation.personal can only be "ditto"')
+            raise ValueError(f'{what} is one layer, so federation.personal can only be "ditto"')
         if adaptation.calibration == "causal" and self.signal.alignment in ("none", "riemannian"):
             raise ValueError("a causal calibration needs euclidean or spectral alignment")
         if (
@@ -417,6 +446,8 @@ class Study(Table):
                 'federation.harmonise needs training.optimizer = "ridge" and '
                 "federation.cross_validation"
             )
+        if self.level == "subject" and self.model.tune == "last":
+            raise ValueError('the level subject takes model.tune = "head" or "all"')
         if self.level == "subject" and len(self.classes) > MAX_DIAGNOSES:
             raise ValueError(
                 f"the level subject takes {MAX_DIAGNOSES} classes at most, and there are "
@@ -431,8 +462,10 @@ class Study(Table):
     def _require_solvable(self) -> None:
         optimizer, privacy = self.training.optimizer, self.privacy
         name = f'training.optimizer = "{optimizer}"'
-        if self.model.name != "tangent" or self.model.start_from:
-            raise ValueError(f"{name} is for the model tangent, without model.start_from")
+        if not self.model.is_linear or (self.model.start_from and not self.model.base):
+            raise ValueError(
+                f"{name} is for a frozen base's head, or for tangent without model.start_from"
+            )
         read = ("optimizer", "weight_decay") if optimizer == "ridge" else ("optimizer",)
         if unused := [k for k in self.training.model_dump(exclude_defaults=True) if k not in read]:
             raise ValueError(f"training.{unused[0]} has no effect with {name}")
@@ -445,14 +478,23 @@ class Study(Table):
         steps = ("clip", "sampling_rate", "steps", "learning_rate")
         if not privacy or privacy.unit != "subject" or any(getattr(privacy, k) != 1 for k in steps):
             raise ValueError(f"{name} needs privacy per subject, with 1 for {', '.join(steps)}")
-        if self.model.preset != (preset := clipped_preset(self.level, self.signal.alignment)):
+        if self.model.preset != (
+            preset := clipped_preset(self.model.name, self.level, self.signal.alignment)
+        ):
             raise ValueError(f'{name} needs model.preset = "{preset}" here')
 
     def _require_private_settings(self) -> None:
         if self.federation.validation or self.federation.personal != "none":
             raise ValueError("privacy cannot be combined with federation.validation or personal")
-        if self.model.norm == "batch" and self.model.name != "tangent":
-            raise ValueError('batch norm mixes windows, so privacy needs model.norm = "group"')
+        if self.model.norm == "batch" and not self.model.is_linear:
+            if not self.model.base:
+                raise ValueError('batch norm mixes windows, so privacy needs model.norm = "group"')
+            # A base's statistics stay as they are, but only plain gradients pass through them.
+            if self.privacy and self.privacy.unit == "window":
+                raise ValueError(
+                    "privacy per window tunes only the head of a base with batch norm. Use the "
+                    "unit subject, or tune the head"
+                )
         if self.federation.weighting == "size":
             raise ValueError('privacy withholds sizes, so it needs federation.weighting = "equal"')
         if self.federation.strategy == "fedprox":

@@ -26,7 +26,10 @@ def real_data():
 
 @pytest.fixture(scope="session")
 def make_study():
-    """A quick study of eight synthetic subjects at two sites. Keywords update its tables."""
+    """A quick study of eight synthetic subjects at two sites. Keywords update its tables.
+
+    Its networks train from scratch, unless a keyword asks for a base.
+    """
     quick = {
         "federation": {"rounds": 2},
         "simulation": {"dataset": "synthetic", "synthetic_subjects": 8, "sites": 2},
@@ -34,7 +37,7 @@ def make_study():
 
     def make(**tables):
         named = {} if "start_from" in tables.get("model", {}) else {"model": {"name": "tangent"}}
-        return load_study(None, merge(quick, named, tables))
+        return load_study(None, merge(quick, named, tables), tuned=False)
 
     return make
 

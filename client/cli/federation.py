@@ -56,6 +56,9 @@ def approve(
     folder: Folder,
     study: Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")] = None,
     hash: Annotated[str | None, option("HASH", "Approve this one without being asked.")] = None,
+    base: Annotated[
+        Path | None, option("FILE", "The study's base, unless it is a default one.")
+    ] = None,
 ) -> None:
     """Read what a study or query would send, and decide. Default: the last that was offered."""
     home = _open(folder)
@@ -64,7 +67,7 @@ def approve(
     from study.query_schema import kind_of
     from study.schema import SHORT_HASH
 
-    proposal, summary = review(home, study, hash)
+    proposal, summary = review(home, study, hash, base)
     say(summary + "\n")
     short = proposal.hash[:SHORT_HASH]
     if hash is None:

@@ -16,14 +16,15 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-import pooch
 
+from client.dataset.duplicates import marks_of
 from client.dataset.folder import SiteFolder
 from client.dataset.readiness import misfits, names_in, site_warnings
 from client.dataset.review import review_site
 from client.dataset.site_file import FILE_NAME
 from client.eeg.windows import Windows, concatenate, no_windows, planned_windows
 from fedeeg.aliases import Json
+from fedeeg.cache import cache_root
 from fedeeg.digest import digest_of
 from fedeeg.errors import InputError
 from study.schema import Study
@@ -44,9 +45,14 @@ class SiteData:
     fingerprints: dict[str, dict[str, list[float]]]  # by file and channel
     misfits: list[str]  # what a site that is not `strict` left out, or lacks
 
-
-def cache_root() -> Path:
-    return Path(os.environ.get("FEDEEG_CACHE") or pooch.os_cache("fedeeg"))
+    @property
+    def marks(self) -> dict[str, set[str]]:
+        """Of each subject's recordings, as a base keeps them."""
+        marks: dict[str, set[str]] = defaultdict(set)
+        for first in np.unique(self.windows.recordings, return_index=True)[1]:
+            own = self.fingerprints[str(self.windows.recordings[first])]
+            marks[str(self.windows.subjects[first])].update(marks_of(own))
+        return marks
 
 
 def _hash(*parts: object) -> str:

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from client.eeg.quality import FINGERPRINT_BLOCKS
+from fedeeg.digest import digest_of
 
 _FEWEST_POINTS = 8
 _TOLERANCE_UV = 0.6  # more than any format's rounding
 _CHANNELS = 6
+_MARK_UV = 1.0
 Fingerprints = Mapping[str, np.ndarray | list[float]]  # by channel, each (n_points,) in µV
 Excerpt = dict[str, list[float]]
 
@@ -47,11 +49,24 @@ def _rows(fingerprints: Fingerprints) -> dict[str, np.ndarray]:
     return {channel: row for channel, row in rows.items() if row is not None}
 
 
-def excerpt(fingerprints: Mapping[str, np.ndarray]) -> Excerpt:
+def excerpt(fingerprints: Fingerprints) -> Excerpt:
     """As little of them as lets `Seen` know the recording again."""
-    starts = {name: values[:_FEWEST_POINTS] for name, values in sorted(fingerprints.items())}
+    starts = {
+        name: np.asarray(fingerprints[name][:_FEWEST_POINTS]) for name in sorted(fingerprints)
+    }
     telling = [name for name, start in starts.items() if _row(start) is not None]
     return {name: starts[name].round(2).tolist() for name in telling[:_CHANNELS]}
+
+
+def marks_of(fingerprints: Fingerprints) -> set[str]:
+    """Digests by which a base knows a recording, however it is filtered, without holding any of it.
+
+    There is one for each of a few channels, so that one is likely to survive another export.
+    """
+    steps = (
+        np.rint(np.diff(own) / _MARK_UV).astype("<i8") for own in excerpt(fingerprints).values()
+    )
+    return {digest_of([own])[:16] for own in steps if len(set(own)) > _FEWEST_POINTS // 2}
 
 
 def _row(values: np.ndarray) -> np.ndarray | None:

@@ -20,6 +20,7 @@ from client.learning.dp.examples import training_examples
 from client.learning.examples import Examples
 from client.learning.personal_weights import FileKeeper, Keeper
 from fedeeg.errors import InputError
+from models.bases import find_base
 from study.messages import Refusal, RefusedError
 from study.query_schema import Query
 from study.schema import Study
@@ -34,6 +35,7 @@ class Recordings:
     people: Callable[[Query], Findings] = lambda query: Findings()
     patients: Callable[[], dict[str, Patient]] = dict
     everyone: Callable[[], list[str]] = list  # whatever is asked
+    marks: Callable[[Study], dict[str, set[str]]] = lambda study: {}
 
 
 def recordings_in(home: Home) -> Recordings:
@@ -44,6 +46,7 @@ def recordings_in(home: Home) -> Recordings:
         people=lambda query: analyse_site(site(), query.analysis),
         patients=lambda: site().patients,
         everyone=lambda: site_people(site()),
+        marks=lambda study: site_data(site(), study, strict=False).marks,
     )
 
 
@@ -91,6 +94,12 @@ class LocalData:
                 raise InputError("\n".join(problems[:10]))
         return self._people[key]
 
+    def _seen_by_base(self, study: Study) -> set[str]:
+        base = find_base(study.model.base) if study.model.base else None
+        if not (base and (known := set(base.about.recordings or ()))):
+            return set()
+        return {subject for subject, own in self._recordings.marks(study).items() if own & known}
+
     def for_study(self, study: Study) -> StudyData:
         policy = self._home.policy
         with _as_refusal():
@@ -100,7 +109,7 @@ class LocalData:
             self._prepared.clear()
             everyone = self._recordings.everyone() if study.privacy else []
             windows = _with_one_diagnosis(study, self._recordings.windows(study))
-        split = split_subjects(self._home, study, windows, everyone)
+        split = split_subjects(self._home, study, windows, everyone, self._seen_by_base(study))
         require_subjects(self._home, split)
         rows, examples = training_examples(study, windows)
         training = examples.take(np.isin(windows.subjects[rows], split.training))

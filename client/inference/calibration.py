@@ -18,12 +18,21 @@ from fedeeg.errors import InputError
 _MOST_WINDOWS, _MOST_VALUES = 4096, 2**25  # that calibrate, so that length costs no memory
 _FEWEST_TO_JUDGE = 30  # windows of a calibration that the user chose
 _UNDO = "If it holds every class, give --holds every-class."
+UNSURE = (
+    "The model is unsure of this person, so its labels may be wholly wrong. Calibrate it with "
+    "their labels: python -m client personalise."
+)
 Masks = list[np.ndarray]  # one for each recording, over its windows
 
 
 @dataclass(frozen=True)
 class Calibrated(Calibration):
     assumed: str = ""  # for the user
+    unsure: bool = False
+
+    @property
+    def told(self) -> str:
+        return self.assumed + f"\nWARNING: {UNSURE}" * self.unsure
 
     def probabilities(
         self, recording: WindowedRecording, wanted: np.ndarray | None = None
@@ -81,7 +90,8 @@ def uncalibrated(model: Model) -> Calibrated | None:
     """For a model that takes nothing from a calibration."""
     adapts = model.adaptation.norm or model.adaptation.self_training
     if model.is_personal:
-        return Calibrated(model.saved.build(), model.saved.whitener, "The model is personalised.")
+        assumed = "The model is personalised."
+        return Calibrated(model.saved.build(), model.saved.whitener, assumed, model.was_unsure)
     if not (model.aligns or adapts):
         return Calibrated(model.saved.build(), None, "The model needs no calibration.")
     return None
@@ -112,7 +122,7 @@ def calibrate(
     if one_class and not as_trained:
         norm = adaptation.norm and not by_itself
         adaptation = for_one_class(adaptation).model_copy(update={"norm": norm})
-    adapt_unlabelled(network, aligned.inputs(signals), adaptation)
+    unsure = adapt_unlabelled(network, aligned.inputs(signals), adaptation)
     steps = {
         "alignment": model.aligns,
         "batch norm": adaptation.norm,
@@ -126,7 +136,7 @@ def calibrate(
         assumed += " That assumes similar amounts of every class. If there is only one, " + (
             "the labels mean nothing: see --holds." if by_itself else "give --holds one-class."
         )
-    return Calibrated(network, aligned.whitener, assumed)
+    return Calibrated(network, aligned.whitener, assumed, unsure)
 
 
 def _aligned_like_cohort(model: Model, own: Tensor, what: str, *, said: bool) -> Calibrated:

@@ -32,6 +32,12 @@ class Model:
     def is_personal(self) -> bool:
         return self.saved.whitener is not None or "personalised" in self.saved.origin
 
+    @property
+    def was_unsure(self) -> bool:
+        """Of the person to whom it was fitted without labels. Saving it settles nothing."""
+        about = self.saved.origin.get("personalised")
+        return isinstance(about, dict) and bool(about.get("unsure"))
+
     def require_windows(self, use: str) -> None:
         if self.people:
             raise InputError(

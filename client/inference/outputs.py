@@ -33,6 +33,7 @@ class Timeline:
     probabilities: np.ndarray  # NaN where the signal was unusable
     truth: np.ndarray | None = None
     assumed: str = ""  # by the calibration
+    unsure: np.ndarray | bool = False  # of the person; live use judges anew as it goes
 
     @property
     def labels(self) -> np.ndarray:
@@ -70,17 +71,17 @@ def table(timelines: Sequence[Timeline], classes: Sequence[str]) -> bytes:
     writer = csv.writer(text, lineterminator="\n")
     truth = ["true_label"] * labelled
     chances = [f"p_{name}" for name in classes]
-    writer.writerow(
-        ["onset", "label", *chances, "usable", *truth, "duration", "file", "subject", "format"]
-    )
+    last = ["duration", "file", "subject", "format", "unsure"]
+    writer.writerow(["onset", "label", *chances, "usable", *truth, *last])
     names = [*map(inert, classes), ""]
     for line in timelines:
         same = [round(line.window, 6), inert(line.file), inert(line.subject), FORMAT]
+        unsure = np.broadcast_to(line.unsure, len(line.onsets)).tolist()
         for row, label in enumerate(line.labels.tolist()):
             chances = ["" if label < 0 else f"{p:.8f}" for p in line.probabilities[row].tolist()]
             truth = [] if line.truth is None else [names[line.truth[row]]]
             onset = round(float(line.onsets[row]), 6)
-            writer.writerow([onset, names[label], *chances, label >= 0, *truth, *same])
+            writer.writerow([onset, names[label], *chances, label >= 0, *truth, *same, unsure[row]])
     return text.getvalue().encode(errors="replace")
 
 

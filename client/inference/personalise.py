@@ -34,6 +34,7 @@ from models.weights import get_weights
 from study.defaults import resolve
 from study.schema import Adaptation, Study
 from study.seeds import derive_seed
+from study.starting_point import FROM_SCRATCH
 
 _LONGEST_DEFAULT = 120  # seconds of each class
 _FEWEST_TESTED = 3  # windows of each class
@@ -80,7 +81,7 @@ def run_personalise(
     # Without the digests, a study that starts from this model says that it cannot check for leaks.
     origin = {k: v for k, v in model.saved.origin.items() if k not in ("cohort", "recordings")}
     origin |= {"adaptation": Adaptation().model_dump(), "personalised": about}
-    weights = get_weights(fitted.network)
+    weights = model.saved.weights | get_weights(fitted.network)
     saved = replace(model.saved, weights=weights, whitener=fitted.whitener, origin=origin)
     out.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(out, saved.to_bytes(), private=True)
@@ -127,8 +128,9 @@ def _without_labels(
     signals, _ = gather(recordings, masks)
     what = f"{len(signals):,} windows"
     fitted = calibrate(model, signals, what=what, one_class=one_class, by_itself=False)
-    say(f"{fitted.assumed}\nWithout labels, nothing shows whether this helps.")
-    return fitted, {"fine_tuned": False, "calibration_windows": len(signals)}
+    say(f"{fitted.told}\nWithout labels, nothing shows whether this helps.")
+    about = {"fine_tuned": False, "calibration_windows": len(signals), "unsure": fitted.unsure}
+    return fitted, about
 
 
 def _split(
@@ -166,7 +168,9 @@ def _study_of(model: Model) -> Study:
         adaptation["learning_rate"] = 1 / model.saved.weights["classifier.weight"].shape[1]
     tables = {"signal": model.signal.model_dump(), "adaptation": adaptation}
     network = {"name": spec.name, "preset": spec.preset, "norm": spec.norm}
-    return resolve({"classes": list(spec.classes), "model": network, **tables})
+    return resolve(
+        {"classes": list(spec.classes), "model": network | {"base": FROM_SCRATCH}, **tables}
+    )
 
 
 def _with_labels(

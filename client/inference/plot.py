@@ -34,6 +34,8 @@ def timeline_plot(line: Timeline, classes: Sequence[str]) -> bytes:
     top.tick_params(length=0)
     top.spines[:].set_visible(False)
     top.set_title(line.file.encode(errors="replace").decode(), loc="left")
+    if np.ravel(line.unsure)[-1]:
+        top.set_title("Unsure of this person", loc="right", color="#b42318")
     _curves(axes, line, colours, scale)
     axes.set_xlabel(f"{unit} from the start of the recording")
     names = [*classes, "unusable signal"][: len(classes) + bool((line.labels < 0).any())]

@@ -86,7 +86,7 @@ def timelines(
             raise InputError("No recording that --calibration names fits the model.")
         shared = _calibrated(model, recordings, options, by_itself=False)[0]
     if shared and not options.causal:
-        say(shared.assumed)
+        say(shared.told)
     for subject, own in by_person(sources).items():
         if not (recordings := open_recordings(own, model, options.scope, say)):
             continue
@@ -98,11 +98,11 @@ def timelines(
             if len(recordings) > 1 and any(source.guessed for source in own):
                 say(f"By their names, {_names(recordings)} are one person's. If not, see --group.")
             calibrated, scored = _calibrated(model, recordings, options, by_itself=True)
-            say(calibrated.assumed)
+            say(calibrated.told)
         lines = [
             _timeline(t, calibrated.probabilities(t), options.scope.labelled) for t in recordings
         ]
-        lines = [replace(line, assumed=calibrated.assumed) for line in lines]
+        lines = [replace(line, assumed=calibrated.told, unsure=calibrated.unsure) for line in lines]
         for recording, line in zip(recordings, lines, strict=True):
             say(_summary(line, model.classes, recording.plan.dropped))
         if options.scope.labelled and any(own.any() for own in scored):
@@ -168,12 +168,15 @@ def _timeline(
 
 
 def _as_live(model: Model, recording: WindowedRecording, say: Say) -> Timeline:
+    from client.inference.live.doubt import Doubter
     from client.inference.live.predictor import causal_predictions
 
     saved = replace(model.saved, preprocessing=recording.signal.model_dump())
     blank, onsets, rows = np.full(len(model.classes), np.nan), [], []
     problems: Counter[str] = Counter()
-    for one in causal_predictions(saved, recording.source.raw, recording.source.name):
+    doubts, source = [], recording.source
+    for one in causal_predictions(saved, source.raw, source.name, Doubter(model)):
+        doubts.append(one.doubt)
         onsets.append(one.window.onset)
         rows.append(blank if one.probabilities is None else one.probabilities)
         problems.update([str(one.window.problem)] * (one.probabilities is None))
@@ -181,7 +184,9 @@ def _as_live(model: Model, recording: WindowedRecording, say: Say) -> Timeline:
         raise InputError(f"{recording.source.name} is too short for --causal.")
     line = replace(_timeline(recording, np.array(rows)), onsets=np.array(onsets))
     say(_summary(line, model.classes, problems))
-    return line
+    if warning := doubts[-1] and f"WARNING: {doubts[-1]}":
+        say(warning)
+    return replace(line, assumed=warning, unsure=np.array(doubts) != "")
 
 
 def _summary(line: Timeline, classes: Sequence[str], dropped: Counter[str]) -> str:

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from client.eeg.windows import Windows, by_subject
 from models import spd
 from models.networks.tangent import EDGES, Tangent
-from models.registry import build_model
+from models.tuning import Tuned
+from study.global_model import network_of
 from study.schema import Study
 
 _SHRINKAGE = 0.01  # an average reference leaves the covariance singular
@@ -29,6 +30,7 @@ class _Aligner:
     def __init__(self, model: nn.Module) -> None:
         signal = getattr(model, "preprocessing", {})
         self._tangent = model if isinstance(model, Tangent) else None
+        self._frozen = model.frozen if isinstance(model, Tuned) else lambda x: x
         self._method, self._signal = signal.get("alignment", "euclidean"), signal
         # Bands are whitened apart by their log-Euclidean mean, which suits a matrix logarithm.
         self._plain = not self._tangent and self._method not in ("spectral", "riemannian")
@@ -86,18 +88,22 @@ class _Aligner:
             if whitener is not None:
                 bands = whitener.to(bands) @ bands @ whitener.to(bands)
             return self._tangent.vectors(bands).numpy()
+        return self._frozen(self._whitened(x, whitener).float()).numpy()
+
+    def _whitened(self, x: Tensor, whitener: Tensor | None) -> Tensor:
+        """From windows (n, n_chans, n_times) to the same shape."""
         if whitener is None or self._method != "spectral":
-            return (x if whitener is None else whitener @ _centre(x)).float().numpy()
+            return x if whitener is None else whitener @ _centre(x)
         spectra = torch.fft.rfft(_centre(x))
         white = torch.zeros_like(spectra)
         for band, own in zip(self._bands(x.shape[-1]), whitener.unbind(-3), strict=True):
             white[..., band] = own.to(spectra.dtype) @ spectra[..., band]
-        return torch.fft.irfft(white, x.shape[-1]).float().numpy()
+        return torch.fft.irfft(white, x.shape[-1])
 
 
 def network_for(study: Study) -> nn.Module:
     """An untrained one that knows how its inputs are prepared, as a saved model does."""
-    model = build_model(study.spec)
+    model = network_of(study)
     model.preprocessing = study.signal.model_dump()  # type: ignore[assignment]
     return model
 
@@ -146,8 +152,8 @@ def model_inputs(model: nn.Module, signals: np.ndarray, reference: np.ndarray | 
     Returns
     -------
     inputs : ndarray of float32, shape (n, n_chans, n_times) or (n, n_features)
-        What `predict` takes: vectors for the tangent model, and windows for the others. Aligned
-        windows have no unit, and unaligned ones stay in µV.
+        What `predict` takes: vectors for the tangent model, the outputs of a frozen base, and
+        windows for the others. Aligned windows have no unit, and unaligned ones stay in µV.
     """
     return aligned_inputs(model, signals, None if reference is None else whitener(model, reference))
 

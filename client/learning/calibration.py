@@ -82,18 +82,19 @@ def before_and_after(
     labelled: bool,
     device: str,
     whole: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """Probabilities (n, n_classes) for a subject's second part, as the first adapts the model.
 
+    Last comes whether self-training was unsure of the subject.
     If both parts are all of the subject, `whole` may give their inputs, to save aligning again.
     """
     calibration, tested = calibrated(study, windows, split) if whole is None else (whole, whole)
     model, first = model_with(study, weights, device), split.test[0]
-    before = predict(model, tested)
+    before, unsure = predict(model, tested), False
     if labelled:
         place = str(windows.recordings[first]), int(windows.starts[first])
         examples = Examples(calibration, windows.labels[split.train])
         fine_tune(model, examples, study, seed=derive_seed(study.seed, "adapt", *place))
     else:
-        adapt_unlabelled(model, calibration, study.adaptation)
-    return before, predict(model, tested)
+        unsure = adapt_unlabelled(model, calibration, study.adaptation)
+    return before, predict(model, tested), unsure

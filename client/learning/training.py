@@ -13,8 +13,8 @@ from client.learning.device import precision
 from client.learning.examples import Examples
 from client.learning.limits import NO_LIMITS, Limits
 from fedeeg.errors import InputError
-from models.registry import build_model
 from models.weights import Weights, all_finite, live_weights, set_weights
+from study.global_model import network_of
 from study.schema import Study, Training
 from study.seeds import derive_seed, seeded
 
@@ -27,7 +27,7 @@ class NotFiniteError(InputError):
 
 
 def model_with(study: Study, weights: Weights, device: str, *, opacus: bool = False) -> nn.Module:
-    model = build_model(study.spec, opacus=opacus)
+    model = network_of(study, opacus=opacus)
     set_weights(model, weights)
     return model.to(device)
 

@@ -22,6 +22,7 @@ PRESETS = {
     "compact": Preset(None, (16, 32, 64, 64), (1, 1, 1, 1)),
     "spatial": Preset(None, (64, 64, 64, 64), (1, 1, 1, 1), spatial=True),
     "paper": Preset((700, 700), (64, 128, 256, 512), (3, 4, 6, 3)),
+    "paper-18": Preset((700, 700), (64, 128, 256, 512), (2, 2, 2, 2)),
 }
 _DECODER_STEPS = 4  # not stated in the paper
 
@@ -61,6 +62,8 @@ def _resnet(preset: Preset, n_chans: int, norm: Norm) -> nn.Sequential:
 
 
 class CAMNN(nn.Module):
+    first = ("encoder",)  # the layers that `encode` uses
+
     def __init__(self, spec: ModelSpec, *, opacus: bool = False) -> None:
         super().__init__()
         preset = PRESETS[spec.preset]
@@ -79,16 +82,24 @@ class CAMNN(nn.Module):
         )
         self.classifier = nn.Linear(width, spec.n_outputs)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
+    def encode(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times) to maps (n, width, rows, columns)."""
         image = x.unsqueeze(1)
         if self.image:
             image = functional.interpolate(image, self.image, mode="bilinear", antialias=True)
-        features = self.encoder(image).flatten(2).mT  # (batch, places, width)
+        return self.encoder(image)
+
+    def decode(self, maps: Tensor) -> Tensor:
+        """From `encode`'s maps to what the last layer reads, (n, width)."""
+        features = maps.flatten(2).mT  # (batch, places, width)
         keys = self.key(features)
         hidden, state, outputs = torch.zeros_like(features[:, :1]), None, []
         for _ in range(_DECODER_STEPS):
             attention = self.score(torch.relu(keys + self.query(hidden))).softmax(dim=1)
             hidden, state = self.decoder(attention.mT @ features, state)
             outputs.append(hidden)
-        return self.classifier(self.dense(torch.cat(outputs, dim=1).flatten(1)))
+        return self.dense(torch.cat(outputs, dim=1).flatten(1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
+        return self.classifier(self.decode(self.encode(x)))

@@ -48,6 +48,8 @@ class Block(nn.Module):
 
 
 class CNN3D(nn.Module):
+    first = ("blocks",)  # the layers that `encode` uses
+
     def __init__(self, spec: ModelSpec, *, opacus: bool = False) -> None:
         super().__init__()
         require_samples(spec, _MIN_SAMPLES)
@@ -74,6 +76,14 @@ class CNN3D(nn.Module):
         )
         self.classifier = nn.Linear(32, spec.n_outputs)
 
+    def encode(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times) to maps (n, width, n_steps, 1)."""
+        return self.blocks(x.mT[:, None])
+
+    def decode(self, maps: Tensor) -> Tensor:
+        """From `encode`'s maps to what the last layer reads, (n, 32)."""
+        return self.dense(maps)
+
     def forward(self, x: Tensor) -> Tensor:
         """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
-        return self.classifier(self.dense(self.blocks(x.mT[:, None])))
+        return self.classifier(self.decode(self.encode(x)))

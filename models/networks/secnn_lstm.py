@@ -63,7 +63,9 @@ class SqueezeExcitation(nn.Module):
         return x * self.gate(x.mean(dim=(2, 3)))[:, :, None, None]
 
 
-def _block(n_inputs: int, width: int, norm: Norm, dropout: float, excited: bool) -> nn.Sequential:
+def conv_block(
+    n_inputs: int, width: int, norm: Norm, dropout: float, excited: bool
+) -> nn.Sequential:
     return nn.Sequential(
         TimeConv(n_inputs, width),
         norm_layer(norm, width, dims=2),
@@ -79,6 +81,7 @@ def _block(n_inputs: int, width: int, norm: Norm, dropout: float, excited: bool)
 
 class SECNNLSTM(nn.Module):
     excited = True
+    first = ("blocks",)  # the layers that `encode` uses
 
     def __init__(self, spec: ModelSpec, *, opacus: bool = False) -> None:
         super().__init__()
@@ -88,19 +91,24 @@ class SECNNLSTM(nn.Module):
         n_inputs = spec.n_chans * (1 + len(_ORDERS) * self.differences)
         sizes = zip((n_inputs, *widths[:-1]), widths, strict=True)
         self.blocks = nn.Sequential(
-            *(_block(*size, spec.norm, preset.dropout, self.excited) for size in sizes)
+            *(conv_block(*size, spec.norm, preset.dropout, self.excited) for size in sizes)
         )
         self.order = torch.channels_last if spec.norm == "batch" else torch.contiguous_format
         self.lstm = lstm_layer(widths[-1], _HIDDEN, opacus=opacus)
         self.classifier = nn.Linear(_HIDDEN, spec.n_outputs)
 
+    def encode(self, x: Tensor) -> Tensor:
+        """From windows (n, n_chans, n_times) to maps (n, width, 1, n_steps)."""
+        x = with_differences(x) if self.differences else x
+        return self.blocks(x[:, :, None].contiguous(memory_format=self.order))
+
+    def decode(self, maps: Tensor) -> Tensor:
+        """From `encode`'s maps to what the last layer reads, (n, n_hidden)."""
+        return self.lstm(maps[:, :, 0].mT)[0][:, -1]
+
     def forward(self, x: Tensor) -> Tensor:
         """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""
-        x = with_differences(x) if self.differences else x
-        outputs, _ = self.lstm(
-            self.blocks(x[:, :, None].contiguous(memory_format=self.order))[:, :, 0].mT
-        )
-        return self.classifier(outputs[:, -1])
+        return self.classifier(self.decode(self.encode(x)))
 
 
 class CNNLSTM(SECNNLSTM):

@@ -45,6 +45,7 @@ class Tangent(nn.Module):
                 f"tangent uses 1 to 40 Hz, and {spec.n_times} samples at {spec.sfreq:g} Hz resolve "
                 "no frequency there. Raise signal.window or signal.sfreq."
             )
+        self.n_bands = len(self.bands)
         self.off_diagonal = PRESETS[spec.preset]
         per_band = spec.n_chans * (spec.n_chans + 1) // 2 if self.off_diagonal else spec.n_chans
         self.is_complex = spec.preset == "cross-spectral"

@@ -12,7 +12,6 @@ import safetensors.torch
 from fedeeg.aliases import Json
 from fedeeg.atomic import move_aside, write_atomically
 from fedeeg.errors import InputError, abridge
-from models.registry import build_model
 from server.app import server_app
 from server.checkpoint import load_checkpoint, save_checkpoint
 from server.monitor.page import render_report
@@ -27,7 +26,7 @@ from study.defaults import read_study
 from study.diagnosis.scores import cross_validated
 from study.diagnosis.wording import summary_lines
 from study.file import to_toml
-from study.global_model import initial_weights, shared_model
+from study.global_model import initial_weights, network_of, shared_model
 from study.model_record import Record, SiteRecord, companion, scores_in, settings_of
 from study.query_schema import is_query
 from study.schema import SHORT_HASH, Study
@@ -40,7 +39,8 @@ def study_to_run(file: Path) -> Study:
     if file.is_file() and is_query(file):
         raise InputError(f"{file} is a query. Ask it with python -m server query.")
     study = read_study(file, at_site=False)
-    build_model(study.spec)  # a model that cannot take this signal says so now
+    initial_weights(study, "")  # a model that cannot take this signal says so now
+    network_of(study)
     return study
 
 

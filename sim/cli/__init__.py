@@ -24,7 +24,7 @@ class Runtime(StrEnum):
 def demonstration(context: typer.Context, out: Out = None) -> None:
     """Train one EEG model across virtual sites.
 
-    Without a command: a short offline demonstration on synthetic data.
+    Without a command: a short offline demonstration, which fine-tunes a base on synthetic data.
     """
     if context.invoked_subcommand:
         context.obj = out  # `--out DIR run` means what `run --out DIR` does
@@ -44,7 +44,13 @@ def demonstration(context: typer.Context, out: Out = None) -> None:
 def run(
     given: Given,
     study: StudyFile = None,
-    start_from: Annotated[Path | None, option("FILE", "A saved model to fine-tune.")] = None,
+    start_from: Annotated[
+        Path | None, option("FILE", "A base or saved model to fine-tune.")
+    ] = None,
+    public_base: Annotated[
+        bool | None,
+        typer.Option("--public-base", help="Under privacy, accept one that saw a site's data."),
+    ] = None,
     test_subjects: Annotated[str | None, option("A,B", "Test on these subjects only.")] = None,
     arms: Annotated[str | None, option("A,B", "Default: federated,pooled,local.")] = None,
     secure_aggregation: Annotated[
@@ -68,6 +74,39 @@ def run(
     out = given.out(loaded := given.study(study))
     results = run_study(loaded, out, runtime=runtime.value, cluster=cluster, **given.execution)
     print_summary(results, out)
+
+
+@app.command("Interrupted. No base was written.")
+def pretrain(
+    context: typer.Context,
+    model: Annotated[str, option("NAME", "cnn3d, camnn or secnn-lstm.")],
+    out: Out = None,
+    dataset: Annotated[
+        str | None, option("NAME", "Real EEG to add: a data set, or folder.")
+    ] = None,
+    data: Annotated[Path | None, option("DIR", "Its files. A folder needs no labels.")] = None,
+    subjects: Annotated[str | None, option("A,B", "Use only these of a data set's people.")] = None,
+    steps: Annotated[int | None, option("N", "With 0, the weights stay random.", min=0)] = None,
+    seed: Annotated[int, option("N", "Decides the signals and the first weights.", min=0)] = 0,
+    imagenet: Annotated[
+        str | None,
+        option("WHICH", "For camnn, in place of training: resnet34, resnet18 or a file of one."),
+    ] = None,
+) -> None:
+    """Make a base for --start-from, without labels. By default it sees only generated signals."""
+    from sim.pretrain.run import run_pretrain
+
+    run_pretrain(
+        model,
+        out or context.obj or Path("runs", f"base-{model}"),
+        dataset=dataset,
+        data=data,
+        subjects=listed(subjects) if subjects else [],
+        steps=steps,
+        seed=seed,
+        imagenet=imagenet,
+        console=plain_console(),
+    )
 
 
 @app.command(INTERRUPTED)

@@ -33,6 +33,10 @@ _SHARED: dict[str, Any] = {
     "dataset": Annotated[str | None, option("NAME", _DATASETS)],
     "data": Annotated[Path | None, option("DIR", "Its files. Default: download them.")],
     "model": Annotated[str | None, option("NAME", _MODELS)],
+    "tune": Annotated[str | None, option("PART", "Of a base: head (default), last or all.")],
+    "from_scratch": Annotated[
+        bool | None, typer.Option("--from-scratch", help="Train a network without a base.")
+    ],
     "protocol": Annotated[str | None, option("NAME", _PROTOCOLS)],
     "folds": Annotated[int | None, option("K", "Groups of test subjects. Default: 5.")],
     "sites": Annotated[int | None, option("N", "Virtual sites. Default: 4.")],

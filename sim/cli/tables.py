@@ -19,15 +19,18 @@ from study.target_data import target_data_sentence
 
 def print_summary(results: Json, out: Path) -> None:
     adaptive = any("before_adaptation" in scores for scores in results["arms"].values())
-    table = Table("Arm", box=box.SIMPLE_HEAD)
-    for name in ("Balanced accuracy", "95% interval", *["Unadapted"] * adaptive, "Worst site"):
-        table.add_column(name, justify="right")
+    by_window = results["level"] == "window"
+    table = Table("Arm", box=box.SIMPLE_HEAD, collapse_padding=True)
+    more = ["Worst tenth"] * by_window + ["Unadapted"] * adaptive
+    for name in ("Balanced accuracy", "95% interval", *more, "Worst site"):
+        table.add_column(name, justify="right", no_wrap=name in ("95% interval", "Worst site"))
     for arm, scores in results["arms"].items():
         worst = scores["worst_site"]
         table.add_row(
             arm,
             formatting.percent(scores["balanced_accuracy"]),
             formatting.percent_range(scores["interval"]),
+            *[formatting.percent(scores["worst_tenth"])] if by_window else [],
             *[formatting.percent(scores["before_adaptation"]["balanced_accuracy"])]
             if adaptive
             else [],

@@ -25,6 +25,7 @@ class Cohort:
     notes: tuple[str, ...] = ()  # about these files, for the report
     warnings: tuple[str, ...] = ()  # for the terminal only, since they name files
     patients: dict[str, Patient] = field(default_factory=dict)  # their age and sex, by subject
+    marks: dict[str, set[str]] = field(default_factory=dict)  # of each one's recordings, as read
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,10 +81,10 @@ def by_name(
 def inferred_level(stated: Tables, classes: Collection[Collection[object]]) -> Level:
     """From each person's classes.
 
-    A study from a file, which has a format, or one that chose its own alignment may be older than
-    levels, and keeps its meaning.
+    A study file of format 1, or a study that chose its own alignment, may be older than levels, and
+    keeps its meaning.
     """
-    if "format" in stated or "alignment" in stated.get("signal", {}):
+    if stated.get("format") == 1 or "alignment" in stated.get("signal", {}):
         return "window"
     few = len({label for own in classes for label in own}) <= MAX_DIAGNOSES
     return "subject" if few and max(map(len, classes), default=0) == 1 else "window"

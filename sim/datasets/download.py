@@ -8,7 +8,7 @@ import pooch
 import requests
 from rich.progress import track
 
-from client.dataset.cache import cache_root
+from fedeeg.cache import cache_root
 from fedeeg.errors import InputError
 from fedeeg.terminal import plain_console
 
@@ -17,7 +17,9 @@ def cache_folder(dataset: str) -> Path:
     return cache_root() / dataset
 
 
-def download(url: str, checksums: Mapping[str, str], folder: Path) -> None:
+def download(
+    url: str, checksums: Mapping[str, str], folder: Path, *, then: str = "pass --data DIR"
+) -> None:
     """Fetch the files that are absent or damaged. A file appears only once its SHA-256 matches."""
     needed = [
         name
@@ -30,7 +32,7 @@ def download(url: str, checksums: Mapping[str, str], folder: Path) -> None:
     console.print(f"Downloading {len(needed)} files from {url} to {folder}")
     pooch.get_logger().setLevel(logging.WARNING)
     downloader = pooch.HTTPDownloader(timeout=30, chunk_size=2**16)
-    by_hand = f"Files already fetched are kept. Try again, or download {url} and pass --data DIR."
+    by_hand = f"Files already fetched are kept. Try again, or download {url} and {then}."
     for name in track(needed, description="Downloading", console=console):
         try:
             pooch.retrieve(url + name, checksums[name], name, folder, downloader=downloader)

@@ -15,6 +15,7 @@ from client.dataset.sheets.patients import misspelt
 from client.eeg.windows import concatenate, require_classes
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold
+from models.bases import open_base
 from sim.datasets.base import Cohort, Dataset, inferred_level, is_litter
 from study.schema import Simulation, Study
 from study.validation import Tables
@@ -53,7 +54,10 @@ def defaults(stated: Tables) -> Tables:
     """Unless the study names them: its level, every class in use, and the channels in all files."""
     sites = open_sites(stated["simulation"].get("data"))
     tables: Tables = {"simulation": {"sites": len(sites)}} if len(sites) > 1 else {}
-    has_channels = "channels" in stated.get("signal", {}) or "start_from" in stated.get("model", {})
+    start = stated.get("model", {}).get("start_from")
+    has_channels = "channels" in stated.get("signal", {}) or (
+        isinstance(start, str) and open_base(start).model
+    )
     if "classes" in stated and has_channels and "level" in stated:
         return tables
     people: dict[tuple[str, str], set[str]] = defaultdict(set)
@@ -121,6 +125,11 @@ def load(study: Study, simulation: Simulation) -> Cohort:
         sites if real and isinstance(simulation.sites, int) else None,
         notes=(*virtual, *(note for name, own in data.items() for note in _notes(name, own))),
         warnings=tuple(warnings),
+        marks={
+            f"{name}/" * real + subject: marks
+            for name, own in data.items()
+            for subject, marks in own.marks.items()
+        },
         patients={
             f"{site.name}/" * real + subject: patient
             for site in folders

@@ -108,7 +108,7 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
                 weights = last.weights | personal.get(homes[rows[0]], {})
                 is_whole = study.adaptation.calibration == "whole" and not labelled
                 whole = test_inputs[rows] if is_whole else None
-                unadapted[rows], probabilities[rows] = before_and_after(
+                unadapted[rows], probabilities[rows], unsure[rows] = before_and_after(
                     scoring, weights, windows, split, labelled=labelled, device=device, whole=whole
                 )
                 done += len(split.train) * study.adaptation.epochs * labelled

@@ -25,6 +25,7 @@ class Experiment:
     private: tuple[np.ndarray, Examples] | None = None  # the rows that train under privacy
     homes: dict[str, str]
     patients: dict[str, Patient] = field(default_factory=dict)
+    marks: dict[str, set[str]] = field(default_factory=dict)  # see `Cohort`
     device: str
     runtime: str = "inprocess"
     keeps_weights: bool = False  # of the federated arm; a holdout always does
@@ -40,8 +41,8 @@ class Outcome:
     losses: np.ndarray  # (rounds,)
     test_losses: np.ndarray  # (rounds,), the cross-entropy summed over the test windows
     chosen: np.ndarray  # for each model, the round that it is from
-    # At the level subject: over the test windows, and whether each model was so.
-    unsure: np.ndarray
+    unsure: np.ndarray  # (test windows,), of the people for whom the model would not vouch
+    # At the level subject: whether each model was so.
     harmonised: np.ndarray
     calibrated: np.ndarray
     weights: Weights = field(default_factory=dict)  # a holdout's federated model, and its state

@@ -11,17 +11,17 @@ from client.learning.calibration import suited
 from client.learning.cohort_statistics import describe_cohort
 from fedeeg.aliases import Json
 from fedeeg.errors import InputError, abridge
-from models.file import SavedModel, load_model
+from models.file import SavedModel
 from models.weights import Weights, under
 from sim.datasets.base import Dataset
 from sim.evaluation.experiment import Experiment, subjects_in
 from sim.evaluation.protocols import Fold
 from study.diagnosis.fit import STATE
-from study.global_model import people_origin
+from study.global_model import base_of, base_origin, people_origin, whole_weights
 from study.privacy.accounting import spent
 
 
-def _digests(windows: Windows) -> dict[str, set[str]]:
+def recording_digests(windows: Windows) -> dict[str, set[str]]:
     """For each subject, a digest of each recording's first window."""
     found = defaultdict(set)
     for first in np.unique(windows.recordings, return_index=True)[1]:
@@ -32,7 +32,7 @@ def _digests(windows: Windows) -> dict[str, set[str]]:
 
 def identical_subjects(windows: Windows) -> list[tuple[str, ...]]:
     owners = defaultdict(list)
-    for subject, digests in _digests(windows).items():
+    for subject, digests in recording_digests(windows).items():
         for digest in digests:
             owners[digest].append(subject)
     return sorted({tuple(subjects) for subjects in owners.values() if len(subjects) > 1})
@@ -40,24 +40,34 @@ def identical_subjects(windows: Windows) -> list[tuple[str, ...]]:
 
 def _origin(experiment: Experiment) -> tuple[dict[str, list[str]], set[str]]:
     """The public subjects by data set, and the recordings, that the starting model has seen."""
-    start = experiment.study.model.start_from
-    origin = load_model(start).origin if start else {}
-    return origin.get("subjects", {}), set(origin.get("recordings", []))
+    start = base_of(experiment.study)
+    return (start.about.subjects, set(start.about.recordings or ())) if start else ({}, set())
+
+
+def _known_by(experiment: Experiment) -> dict[str, set[str]]:
+    digests = recording_digests(experiment.windows)
+    return {subject: own | experiment.marks.get(subject, set()) for subject, own in digests.items()}
+
+
+def _in_full(dataset: str, subject: str) -> str:
+    """Where several data sets make one study, their subjects are named so already."""
+    return subject if "," in dataset else f"{dataset}/{subject}"
 
 
 def require_unseen(experiment: Experiment, folds: Sequence[Fold]) -> None:
-    if experiment.study.model.start_from is None:
+    (named, recordings), dataset = _origin(experiment), experiment.simulation.dataset
+    if not (named or recordings):
         return
-    named, recordings = _origin(experiment)
-    seen = set(named.get(experiment.simulation.dataset, []))
-    seen |= {subject for subject, own in _digests(experiment.windows).items() if own & recordings}
+    names = {_in_full(name, subject) for name, own in named.items() for subject in own}
+    seen = {subject for subject in experiment.homes if _in_full(dataset, subject) in names}
+    seen |= {subject for subject, own in _known_by(experiment).items() if own & recordings}
     tested = set(subjects_in(experiment, *(fold.test for fold in folds)))
     if leaked := sorted(seen & tested):
         unseen = sorted(set(experiment.homes) - seen)
         remedy = f"Name others in --test-subjects: {abridge(unseen)}" if unseen else "Use new data"
         raise InputError(
-            f"{experiment.study.model.start_from} was trained on {abridge(leaked, 5)}, so testing "
-            f"on them would leak. {remedy}."
+            f"{experiment.study.model.start_from or 'The base'} was trained on "
+            f"{abridge(leaked, 5)}, so testing on them would leak. {remedy}."
         )
 
 
@@ -68,7 +78,7 @@ def trained_model(
     named, recordings = _origin(experiment)
     trained = set(subjects_in(experiment, *fold.train.values()))
     recordings.update(
-        *(own for subject, own in _digests(experiment.windows).items() if subject in trained)
+        *(own for subject, own in _known_by(experiment).items() if subject in trained)
     )
     subjects = {name: sorted({*named.get(name, []), *trained})} if dataset.public else {}
     rows = np.concatenate(list(fold.train.values()))
@@ -80,13 +90,14 @@ def trained_model(
         about = {"subjects": named | subjects, "recordings": sorted(recordings), "cohort": cohort}
     return SavedModel(
         spec=study.spec,
-        weights={key: value for key, value in weights.items() if "/" not in key},
+        weights=whole_weights(study, {key: own for key, own in weights.items() if "/" not in key}),
         preprocessing=study.signal.model_dump(),
         origin={
             "dataset": name,
             "synthetic": dataset.synthetic,
             "adaptation": suited(study, experiment.windows, rows).adaptation.model_dump(),
             **about,
+            **base_origin(study),
             **people_origin(study, under(STATE, weights)),
         },
     )

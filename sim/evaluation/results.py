@@ -11,7 +11,7 @@ from client.learning.diagnosis.confounds import confound_scores
 from fedeeg import VERSION
 from fedeeg.aliases import Json
 from fedeeg.errors import abridge
-from models.file import load_model
+from models.bases import Base
 from sim.datasets.base import Dataset, Sites
 from sim.evaluation.digests import code_digest, start_digest, versions
 from sim.evaluation.experiment import Experiment, Outcome, subjects_in
@@ -20,9 +20,10 @@ from sim.evaluation.provenance import identical_subjects
 from sim.evaluation.scores import Scorer
 from study.diagnosis.scores import site_alone, site_guess
 from study.diagnosis.wording import HARMONISED, UNCALIBRATED, confound_lines, site_warning
+from study.global_model import base_of, base_origin
 from study.privacy.accounting import rounded_up, spent, trust_in_words
 from study.privacy.cohort_size import too_small
-from study.schema import Arm
+from study.schema import Arm, Study
 
 FORMAT = 1
 
@@ -36,11 +37,12 @@ def build_results(
 ) -> Json:
     study, simulation, scorer = experiment.study, experiment.simulation, Scorer(experiment, folds)
     arms = {arm: scorer.arm(finished) for arm, finished in outcomes.items()}
-    results = {
+    results: Json = {
         "format": FORMAT,
         "dataset": simulation.dataset,
         "synthetic": dataset.synthetic,
         "model": study.model.name,
+        **base_origin(study),
         "protocol": simulation.protocol,
         "level": study.level,
         "target_data": _target_data(experiment),
@@ -65,7 +67,22 @@ def build_results(
         },
         "versions": {"fedeeg": VERSION, "python": platform.python_version(), **versions()},
     }
-    return _about_people(experiment, folds, results) if study.level == "subject" else results
+    if study.level == "subject":
+        return _about_people(experiment, folds, results)
+    return results | {"notes": [*_unsure_notes(arms, dataset.unit), *results["notes"]]}
+
+
+def _unsure_notes(arms: dict[Arm, Json], unit: str) -> Iterator[str]:
+    """Of the first arm that has any. A note that names people stays out of the saved model."""
+    for arm, scores in arms.items():
+        if marked := [name for name, own in scores["subjects"].items() if own.get("unsure")]:
+            yield (
+                f"WARNING: the {arm} model is unsure of {len(marked)} of "
+                f"{len(scores['subjects'])} test {unit}s ({abridge(marked, 8)}), as judged without "
+                "their labels. Its answers for them may be wholly wrong, and count in the mean all "
+                "the same. Calibrate such a person with labels: python -m client personalise."
+            )
+            return
 
 
 def _about_people(experiment: Experiment, folds: Sequence[Fold], results: Json) -> Json:
@@ -234,11 +251,21 @@ def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> l
             f"Testing {abridge(stranded, 5)} left nobody to train on at their site, so the local "
             "arm scored them with the next site's model."
         )
-    if experiment.study.model.start_from:
-        notes.append("Every arm, local too, started from the saved model that the study names.")
-        if "recordings" not in load_model(experiment.study.model.start_from).origin:
-            notes.append(
-                "That model does not say what it was trained on, so nothing checked that it has "
-                "not seen the test subjects."
-            )
+    if start := base_of(experiment.study):
+        notes += _start_notes(experiment.study, start)
     return notes
+
+
+def _start_notes(study: Study, start: Base) -> list[str]:
+    tuned = {"head": "Only its last layer", "last": "Only its last blocks", "all": "All of it"}
+    began = (
+        f"Every arm, local too, started from a base that has seen {start.about.saw}. "
+        f"{tuned[study.model.tune]} trained."
+        if study.model.base
+        else "Every arm, local too, started from the saved model that the study names."
+    )
+    unchecked = (
+        "That model does not say what it was trained on, so nothing checked that it has not seen "
+        "the test subjects."
+    )
+    return [began, *[unchecked] * (start.about.recordings is None)]

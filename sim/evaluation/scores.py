@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from client.learning.calibration import suited
 from fedeeg.aliases import Json
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
@@ -26,6 +27,11 @@ class Scorer:
         self.adaptive = any(fold.adaptations for fold in folds)
         self.classes, self.level = experiment.study.classes, experiment.study.level
         self.validated = bool(experiment.study.federation.validation)
+        trained = (np.concatenate(list(fold.train.values())) for fold in folds)
+        self.self_trains = experiment.simulation.protocol not in ("adaptive", "intra") and any(
+            suited(experiment.study, experiment.windows, rows).adaptation.self_training
+            for rows in trained
+        )
 
     def _counts(self, predicted: np.ndarray) -> np.ndarray:
         """From class indices (n,) to confusion counts (n_subjects, n_classes, n_classes)."""
@@ -70,6 +76,12 @@ class Scorer:
         }
         if self.level == "subject":
             self._add_people(scores, probabilities, outcomes)
+        else:
+            scores["worst_tenth"] = metrics.worst_tenth(_own_scores(counts))
+        if self.level == "subject" or self.self_trains:
+            unsure = self.window_subjects[np.concatenate([o.unsure for o in outcomes])]
+            for subject, own in scores["subjects"].items():
+                own["unsure"] = subject in unsure
         if self.validated:
             scores["chosen_rounds"] = [outcome.chosen.tolist() for outcome in outcomes]
         if self.adaptive:
@@ -89,10 +101,9 @@ class Scorer:
         scores |= person_scores(confusion, contrasts_of(labels, probabilities), np.array(pairs))
         scores["harmonised"] = float(np.mean(np.concatenate([o.harmonised for o in outcomes])))
         scores["calibrated"] = all(outcome.calibrated.all() for outcome in outcomes)
-        unsure = np.concatenate([outcome.unsure for outcome in outcomes])[first]
         for n, own in enumerate(scores["subjects"].values()):
             own["class"], own["predicted"] = self.classes[labels[n]], self.classes[predicted[n]]
-            own["probabilities"], own["unsure"] = probabilities[n].tolist(), bool(unsure[n])
+            own["probabilities"] = probabilities[n].tolist()
 
     def comparisons(self, outcomes: dict[Arm, list[Outcome]]) -> list[Json]:
         counts: dict[str, np.ndarray] = {arm: self._final_counts(o) for arm, o in outcomes.items()}

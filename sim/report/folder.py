@@ -106,8 +106,9 @@ def _subjects_csv(results: Json) -> str:
     fold_of = {subject: name for name, fold in results["folds"].items() for subject in fold["test"]}
     text = io.StringIO()
     writer = csv.writer(text)
-    answers = ["class", "predicted", "unsure"] * (results["level"] == "subject")
-    chances = [f"p_{name}" for name in results["classes"] if answers]
+    first = next(iter(next(iter(results["arms"].values()))["subjects"].values()))
+    answers = [column for column in ("class", "predicted", "unsure") if column in first]
+    chances = [f"p_{name}" for name in results["classes"] if "probabilities" in first]
     more = ["fold", "dataset", "target_data", "format", *answers, *chances]
     writer.writerow(["subject", "arm", *_COLUMNS, *more])
     for arm, scores in results["arms"].items():

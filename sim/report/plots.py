@@ -55,7 +55,7 @@ def accuracy_axis(axes: Axes, results: Json) -> None:
 
 
 def _finish(figure: Figure, axes: Axes, results: Json) -> Figure:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=4)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=5)
     if results["synthetic"]:  # a figure travels without its page
         figure.text(0.01, 0.96, "Synthetic data", color="#92400e", weight="bold", va="center")
     return figure
@@ -74,6 +74,11 @@ def _subjects(results: Json) -> Figure:
     for arm, values in zip(results["arms"], scores, strict=True):
         hollow: dict[str, Any] = {"mfc": "white", "ms": 8} if arm == "pooled" else {}
         axes.plot(values, ls="", label=arm, clip_on=False, **ARMS[arm], **hollow)
+    # Of the first arm only, since the arms' points often coincide.
+    if unsure := [n for n, subject in enumerate(order) if first[subject].get("unsure")]:
+        ring: dict[str, Any] = {"marker": "o", "ms": 14, "mfc": "none", "mec": "#b42318"}
+        name = f"{next(iter(results['arms']))} is unsure"
+        axes.plot(unsure, scores[0, unsure], ls="", label=name, clip_on=False, **ring)
     sites, starts, sizes = np.unique([first[s]["site"] for s in order], True, return_counts=True)
     for start, size in zip(starts[::2], sizes[::2], strict=True):
         axes.axvspan(start - 0.5, start + size - 0.5, color="#f4f6f9", zorder=0)

@@ -119,7 +119,7 @@ def _one_person(
             study, windows, str(windows.subjects[0]), seconds
         ).items():
             own = one_sided if kind == "one class" else study
-            _, after = before_and_after(
+            _, after, _ = before_and_after(
                 own, weights, windows, split, labelled=kind == "labelled", device=device
             )
             counts[kind, length] = confusions_of(study, windows, split.test, after.argmax(axis=1))

@@ -1,15 +1,21 @@
 """What is known of EEG before any is seen, and so costs no privacy."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 
 from models import spd
+from models.bases import find_base
 from models.montage import on_sphere
-from models.networks.tangent import SHRINKAGE, Tangent
+from models.networks.tangent import SHRINKAGE
+from models.registry import build_model
 from models.spec import ModelSpec
+from models.tuning import Tuned
+from models.weights import get_weights, set_weights
 from study.privacy.accounting import calibrate
+from study.privacy.stream import KEY_BYTES, Stream
 from study.schema import Study
 
 Arrays = dict[str, np.ndarray]
@@ -18,11 +24,13 @@ _REACH = 4.0  # of the correlation between electrodes, in radii of the head
 _REGION = 0.5  # the width of the changes that a task brings, in the same unit
 _STOPPED = 0.01  # the share of power that is left outside the study's band
 _USUAL_SITES = 4
+_WINDOWS = 256  # of generic noise
 
 
 @lru_cache(8)
-def reader_of(spec: ModelSpec) -> Tangent:
-    return Tangent(spec)
+def reader_of(spec: ModelSpec) -> Any:
+    """`tangent` or a base, for the layout of its features."""
+    return build_model(spec)
 
 
 def noise_level(study: Study) -> float:
@@ -39,7 +47,7 @@ def unit(x: np.ndarray) -> np.ndarray:
 
 def across_bands(spec: ModelSpec, x: np.ndarray, amount: float) -> np.ndarray:
     """Adds to features (..., n_features) that amount of their mean over the bands."""
-    bands = x.reshape(*x.shape[:-1], len(reader_of(spec).bands), -1)
+    bands = x.reshape(*x.shape[:-1], reader_of(spec).n_bands, -1)
     return (bands + amount * bands.mean(axis=-2, keepdims=True)).reshape(x.shape)
 
 
@@ -73,16 +81,41 @@ def generic_head(study: Study) -> np.ndarray:
     if signal.alignment != "none":
         return np.zeros(reader.classifier.in_features)
     band = (0.0, signal.sfreq) if signal.band == "none" else tuple(signal.band)
-    return _generic_head(study.spec, band, signal.reference == "average")
+    known = study.spec, band, signal.reference == "average"
+    return _heard(*known, study.model.base) if study.model.base else _generic_head(*known)
+
+
+def _generic_noise(
+    spec: ModelSpec, band: tuple[float, ...], averaged: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its covariance (n_chans, n_chans), and its power at a window's frequencies."""
+    reference = np.eye(spec.n_chans) - averaged / spec.n_chans
+    frequencies = np.fft.rfftfreq(spec.n_times, 1 / spec.sfreq)
+    passed = np.where((band[0] <= frequencies) & (frequencies <= band[1]), 1, _STOPPED)
+    pink = np.append(0, passed[1:] / frequencies[1:])
+    return reference @ np.exp(-_distances(spec) / _REACH) @ reference, pink
+
+
+@lru_cache(8)
+def _heard(spec: ModelSpec, band: tuple[float, ...], averaged: bool, base: str) -> np.ndarray:
+    """A base has to be run on such noise. The noise is the same everywhere."""
+    spatial, pink = _generic_noise(spec, band, averaged)
+    white = Stream(bytes(KEY_BYTES)).normal(_WINDOWS * spec.n_chans * spec.n_times)
+    spectra = torch.fft.rfft(white.view(_WINDOWS, spec.n_chans, -1)) * torch.tensor(pink).sqrt()
+    mixing = spd.sqrtm(spd.shrink(torch.tensor(spatial), 1e-6))
+    windows = (mixing @ torch.fft.irfft(spectra, spec.n_times)).float()
+    network, start = build_model(spec), find_base(base)
+    assert start
+    set_weights(
+        network,
+        get_weights(network) | {k: v for k, v in start.weights.items() if "classifier" not in k},
+    )
+    return Tuned(network, spec).frozen(windows).double().mean(dim=0).numpy()
 
 
 @lru_cache(8)
 def _generic_head(spec: ModelSpec, band: tuple[float, ...], averaged: bool) -> np.ndarray:
-    reader, same = reader_of(spec), np.eye(spec.n_chans)
-    reference = same - averaged / spec.n_chans
-    spatial = reference @ np.exp(-_distances(spec) / _REACH) @ reference
-    frequencies = np.fft.rfftfreq(spec.n_times, 1 / spec.sfreq).clip(1e-9)
-    pink = np.where((band[0] <= frequencies) & (frequencies <= band[1]), 1, _STOPPED) / frequencies
+    reader, (spatial, pink) = reader_of(spec), _generic_noise(spec, band, averaged)
     covariances = torch.tensor(np.array([[pink[own].sum() * spatial for own in reader.bands]]))
     logs = spd.logm(spd.shrink(covariances, SHRINKAGE))
     return reader.entries(logs, 0 * logs if reader.is_complex else None)[0].double().numpy()

@@ -5,11 +5,14 @@ and scores them. Every sum is over people, so the coordinator needs only the tot
 """
 
 from dataclasses import replace
+from functools import lru_cache
+from typing import Any
 
 import torch
 
 from fedeeg.errors import InputError
 from models.networks.tangent import Tangent
+from models.registry import build_model
 from models.spec import ModelSpec
 from models.weights import Weights, prefixed
 from study.clipped_sums import method_of
@@ -18,8 +21,11 @@ from study.schema import Study
 BINS, LOGIT_RANGE = 80, 8.0  # of the histograms of held-out probabilities, on the logit scale
 
 
-def describer(spec: ModelSpec) -> Tangent | None:
+@lru_cache(8)
+def describer(spec: ModelSpec) -> Any:
     """Gives the features by which a recording is compared with those that a model trained on."""
+    if spec.tune == "head":  # the inputs are its features already, so only their layout counts
+        return build_model(spec)
     try:
         return Tangent(spec if spec.name == "tangent" else replace(spec, preset="cross-spectral"))
     except InputError:  # a network may take windows that are too short for a spectrum

@@ -3,6 +3,7 @@
 import math
 
 from models.registry import build_model
+from models.tuning import tuned
 from study.privacy.accounting import calibrate
 from study.schema import Study
 
@@ -19,8 +20,8 @@ def units_needed(study: Study, sites: int = 1) -> int:
     # As if all steps were one, without sampling.
     noise = mechanism.alone.noise / math.sqrt(rounds * mechanism.steps) / mechanism.rate
     ratio: float = _FOR_A_DIAGNOSIS if study.level == "subject" else _FOR_A_TASK
-    if study.model.name != "tangent":
-        weights = sum(p.numel() for p in build_model(study.spec).parameters())
+    if not study.model.is_linear:
+        weights = sum(p.numel() for p in tuned(build_model(study.spec), study.spec).parameters())
         ratio = _FOR_A_DIAGNOSIS * math.sqrt(max(weights / _LINEAR_WEIGHTS, 1))
     return math.ceil(ratio * noise * math.sqrt(sites))
 
@@ -34,7 +35,7 @@ def too_small(study: Study, units: int, sites: int) -> str | None:
         f"more {what}",
         "a larger epsilon",
         *["shared noise"] * (sites > 2 and not study.shares_noise),
-        *["the model tangent"] * (study.model.name != "tangent"),
+        *["training only a base's head"] * (not study.model.is_linear),
     ]
     return (
         f"{TOO_SMALL} for epsilon {study.privacy.epsilon:g} to leave a useful model. At {sites} "

@@ -15,10 +15,11 @@ from client.federation.membership.home import open_home
 from client.federation.privacy.ledger import Ledger
 from client.inference.model import open_model
 from client.learning.personal_weights import FileKeeper
+from models.bases import find_base
 from models.file import SavedModel, load_model
 from models.registry import build_model
 from models.spec import ModelSpec
-from models.weights import get_weights
+from models.weights import get_weights, set_weights
 from server.checkpoint import load_checkpoint
 from server.enrolment.home import open_federation
 from sim.studies import load_study
@@ -136,3 +137,16 @@ def test_a_format_1_model_of_diagnoses_opens_whole():
     )
     logits = model.saved.build()(20 * pattern("input", 1, 5, 256))[0].tolist()
     assert logits == pytest.approx([9.363, -9.363], abs=2e-3)
+
+
+def base_outputs(base):
+    spec = ModelSpec(name=base.about.name, preset="base-pairs", channels=("F3", "Fz"), sfreq=128, n_times=256, classes=("a", "b"))  # fmt: skip
+    network = build_model(spec).eval()
+    set_weights(network, get_weights(network) | base.weights)
+    with torch.no_grad():
+        return network.features(pattern("input", 1, 2, 256).cumsum(dim=2))[0].tolist()
+
+
+def test_a_default_base_keeps_its_hash_and_its_outputs():
+    for sha256, outputs in json.loads((HERE / "bases-1.json").read_text()).items():
+        assert base_outputs(find_base(sha256)) == pytest.approx(outputs, abs=1e-3)

@@ -193,7 +193,7 @@ def test_a_model_trained_on_cuda_loads_on_the_cpu(make_study, tmp_path, name):
 
 def test_a_data_sets_recipe_yields_to_what_the_study_states():
     def study(tuned=True, **tables):
-        tables["model"] = {"name": "camnn"} | tables.get("model", {})
+        tables["model"] = {"name": "camnn", "base": "none"} | tables.get("model", {})
         return load_study(None, {"simulation": {"dataset": "eegmat"}} | tables, tuned=tuned)
 
     assert (study().model.preset, study().adaptation.norm) == ("spatial", True)

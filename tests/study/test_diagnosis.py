@@ -168,7 +168,8 @@ def test_the_interval_of_the_auc_covers_the_truth():
         ({"privacy": {"epsilon": 8.0, "unit": "window"}}, "adam", 0),
         ({"training": {"learning_rate": 0.1}}, "adam", 2),
         ({"federation": {"strategy": "median"}}, "adam", 0),
-        ({"model": {"name": "camnn"}}, "adam", 2),
+        ({"model": {"name": "camnn", "base": "none"}}, "adam", 2),
+        ({"model": {"name": "camnn"}}, "ridge", 5),
     ],
 )
 def test_the_defaults_suit_people_and_what_else_is_stated(stated, optimizer, folds):
@@ -183,7 +184,7 @@ def test_the_defaults_suit_people_and_what_else_is_stated(stated, optimizer, fol
         ({"level": "window", "training": {"optimizer": "ridge"}}, "needs level"),
         ({"training": {"optimizer": "ridge", "batch_size": 8}}, "batch_size has no effect"),
         ({"training": {"optimizer": "ridge"}, "privacy": {"epsilon": 1.0}}, "privacy"),
-        ({"model": {"name": "camnn"}, "federation": {"harmonise": "always"}}, "harmonise needs"),
+        ({"model": {"name": "eegnet"}, "federation": {"harmonise": "always"}}, "harmonise needs"),
         ({"privacy": {"epsilon": 1.0}, "federation": {"cross_validation": 5}}, "without privacy"),
         (
             {"training": {"optimizer": "clipped-sums"}, "privacy": {"epsilon": 1.0, "steps": 2}},

@@ -63,7 +63,7 @@ def test_a_code_page_and_a_newer_format_are_refused(load):
     with pytest.raises(InputError, match=r"line 1\. Save it as UTF-8"):
         load(TEXT.encode("cp1252"))
     with pytest.raises(InputError, match="Upgrade fedeeg"):
-        load("format = 2\n" + TEXT)
+        load("format = 3\n" + TEXT)
 
 
 def test_flags_win_over_the_file_and_the_file_over_defaults(load):

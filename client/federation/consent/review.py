@@ -12,17 +12,23 @@ from client.federation.membership.home import Home
 from client.federation.privacy.ledger import Ledger
 from client.federation.privacy.policy_checks import require_policy
 from fedeeg.errors import InputError
+from models.bases import keep_base
 from study.defaults import read_study
 from study.query_schema import Proposal, Query, is_query, read_query
 from study.schema import SHORT_HASH, Study
 
 
-def review(home: Home, file: Path | None, digits: str | None) -> tuple[Proposal, str]:
+def review(
+    home: Home, file: Path | None, digits: str | None, base: Path | None = None
+) -> tuple[Proposal, str]:
     """The one in that file, with that hash or offered last, and what it would send.
 
     Raises InputError if the site could not take part. Only what passes may be approved.
     """
-    study = _chosen(Approvals(home), file, digits)
+    given = keep_base(base).sha256 if base else None
+    study = _chosen(Approvals(home), file, digits, base)
+    if given and (not isinstance(study, Study) or study.model.base not in (None, given)):
+        raise InputError(f"{base} is not the base that {study.hash[:SHORT_HASH]} starts from.")
     require_policy(home, study)
     if study.privacy and Approvals(home).state(study) not in ("approved", "withdrawn"):
         Ledger(home).require_round(study, study.privacy)
@@ -43,9 +49,11 @@ def _about_query(home: Home, query: Query) -> str:
     return query_summary(home, query, answers.draft(query))
 
 
-def _chosen(approvals: Approvals, file: Path | None, digits: str | None) -> Proposal:
+def _chosen(
+    approvals: Approvals, file: Path | None, digits: str | None, base: Path | None
+) -> Proposal:
     if file:
-        study = read_query(file) if is_query(file) else read_study(file)
+        study = read_query(file) if is_query(file) else read_study(file, base=base)
         given = study.hash if digits is None else digits.strip().lower()
         if len(given) < SHORT_HASH or not study.hash.startswith(given):
             raise InputError(f"The hash of {file} is {study.hash[:SHORT_HASH]}, not {digits}.")

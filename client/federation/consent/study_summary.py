@@ -14,8 +14,10 @@ from client.federation.privacy.ledger import Ledger, Spending
 from client.federation.privacy.policy_checks import shares_scores
 from client.learning.training import set_aside
 from fedeeg.errors import abridge
-from models.registry import build_model
+from fedeeg.text import tidy
+from models.bases import find_base
 from models.weights import live_weights
+from study.global_model import network_of
 from study.privacy.accounting import calibrate, rounded_up
 from study.privacy.cohort_size import too_small, units_needed
 from study.query_schema import Budget
@@ -38,6 +40,7 @@ def summary(home: Home, study: Study, prepared: StudyData, misfits: list[str]) -
     sections = {
         f"Study {study.hash[:SHORT_HASH]}, for {invitation.federation} at {invitation.address}": [
             f"It trains {study.model.name} to tell apart: {abridge(map(repr, study.classes))}.",
+            *_about_base(study),
             f"It reads {len(signal.channels)} channels at {signal.sfreq:g} Hz, in windows of "
             f"{signal.window:g} s.",
             f"Here {len(split.training) - validating} people would train it, "
@@ -54,6 +57,22 @@ def summary(home: Home, study: Study, prepared: StudyData, misfits: list[str]) -
         **CHANGING_YOUR_MIND,
     }
     return bulleted(sections)
+
+
+def _about_base(study: Study) -> list[str]:
+    if not (sha256 := study.model.base):
+        return []
+    base, named = find_base(sha256), f"the base {sha256[:SHORT_HASH]}"
+    saw = f", which by its own record has seen {tidy(base.about.saw)[:200]}" if base else ""
+    tuned = {
+        "head": "Only its last layer trains. The rest stays as it is on this machine.",
+        "last": "Only its last blocks train. The rest stays as it is on this machine.",
+        "all": "All of it trains, so this site cannot check that it really starts there.",
+    }
+    uncovered = " Privacy does not cover that data." * bool(
+        study.privacy and study.model.public_base
+    )
+    return [f"It starts from {named}{saw}.{uncovered} {tuned[study.model.tune]}"]
 
 
 def _too_small(home: Home, study: Study, prepared: StudyData) -> list[str]:
@@ -85,12 +104,12 @@ def bulleted(sections: dict[str, list[str]]) -> str:
 
 
 def _leaves(home: Home, study: Study, split: SubjectSplit, validating: int) -> list[str]:
-    size = sum(weight.numel() for weight in live_weights(build_model(study.spec)).values())
+    size = sum(weight.numel() for weight in live_weights(network_of(study)).values())
     counted = "people" if study.level == "subject" else "windows"
     update = f"{diagnosis_summary.in_each_round(study)}, " + (
-        f"a gradient for the model's {size:,} weights, with a share of the noise."
+        f"a gradient for the {size:,} weights that train, with a share of the noise."
         if study.shares_noise
-        else f"the model's {size:,} weights after training here"
+        else f"the {size:,} weights that were trained here"
         + (
             " with noise."
             if study.privacy

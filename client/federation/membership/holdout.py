@@ -81,13 +81,21 @@ def _among(subjects: Collection[str], known: set[str]) -> set[str]:
 
 
 def split_subjects(
-    home: Home, study: Study, windows: Windows, everyone: Collection[str] = ()
+    home: Home,
+    study: Study,
+    windows: Windows,
+    everyone: Collection[str] = (),
+    seen: Collection[str] = (),
 ) -> SubjectSplit:
-    """`everyone` are the folder's people, whether or not the study has a use for them."""
+    """`everyone` are the folder's people, whether or not the study has a use for them.
+
+    Those whom its base has `seen` count as having trained.
+    """
     policy, subjects = home.policy, set(np.unique(windows.subjects).tolist())
     trained, tested = (_among({*subjects, *everyone}, known) for known in _history(home))
+    present = divide_apart({*subjects, *everyone}, policy, trained, tested).training
+    trained |= set(seen)
     if study.privacy:
-        present = divide_apart({*subjects, *everyone}, policy, trained, tested).training
         return replace(divide_apart(subjects, policy, trained, tested), present=present)
     by_class = study.from_sums or study.federation.cross_validation
     if not by_class or study.federation.secure_aggregation:

@@ -27,6 +27,7 @@ from fedeeg.aliases import Json, Say
 from fedeeg.atomic import move_aside, write_atomically
 from fedeeg.errors import InputError
 from fedeeg.pages.templates import render
+from models.bases import find_base
 from models.weights import Weights
 from study import metrics
 from study.diagnosis.scores import cross_validated, wilson
@@ -149,6 +150,7 @@ def _unjudged(name: str, prepared: StudyData, study: Study, verdict: str) -> Jso
         "model": study.model.name,
         "classes": study.classes,
         "target_data": study.target_data,
+        "from_base": bool(study.model.base and find_base(study.model.base)),
         "trained": len(prepared.split.training),
         "subjects": {},
         "verdict": verdict,
@@ -184,7 +186,11 @@ def compare(
         return confusions_of(study, windows, tested, np.concatenate(found).argmax(axis=1))
 
     try:
-        [(alone, *_)] = deque(train_alone(study, {name: own}, fold=order.fold, device=device), 1)
+        # Of a base that trains whole, a site may have only the coordinator's word.
+        lacks_base = study.model.base and not find_base(study.model.base)
+        start = study.model.model_copy(update={"base": None} if lacks_base else {})
+        apart = study.model_copy(update={"model": start})
+        [(alone, *_)] = deque(train_alone(apart, {name: own}, fold=order.fold, device=device), 1)
         found = {
             "shared": counts(order.weights, people),
             "local": counts(alone, people and TrainingPeople()),

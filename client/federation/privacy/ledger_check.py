@@ -8,6 +8,7 @@ from client.federation.membership.home import Home
 from client.federation.privacy.receipts import Receipts
 from study.audit import DamagedError, Entry
 
+_KEPT_BY_FIRST = ("last-updates", "answers")
 _APART = 60  # seconds between an entry and the audit log's note of it
 
 
@@ -20,6 +21,8 @@ def checked_entries(home: Home) -> list[Entry]:
         raise DamagedError(
             f"{home.ledger.path} is not this site's latest ledger: {why}. So what this site has "
             "spent is unknown. Restore its latest copy."
+            + " If an earlier release was stopped just as it wrote that file, nothing of it has "
+            "left, and you may remove it." * bool(witness and witness.parent.name in _KEPT_BY_FIRST)
         )
     return entries
 

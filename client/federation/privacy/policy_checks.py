@@ -4,8 +4,9 @@ from client.federation.membership.holdout import SubjectSplit
 from client.federation.membership.home import Home
 from client.federation.privacy.ledger import Ledger
 from fedeeg.errors import InputError
-from models.registry import build_model
 from models.weights import live_weights
+from study import starting_point
+from study.global_model import base_of, network_of
 from study.messages import Order, Refusal, RefusedError, fits
 from study.query_schema import Proposal, kind_of
 from study.schema import Privacy, Study
@@ -38,7 +39,20 @@ def require_policy(home: Home, study: Proposal) -> None:
             f"theirs. If you will count on as many, set honest_partners = {partners} in "
             f"{home.path / 'policy.toml'}. It is {policy.honest_partners} now.",
         )
+    if isinstance(study, Study) and study.model.tune != "all":
+        _require_base(study)
     Ledger(home).require_room(study)
+
+
+def _require_base(study: Study) -> None:
+    """The coordinator's word is not taken for whether it fits, or for what it has seen."""
+    try:
+        start = base_of(study)
+        assert start
+        starting_point.require_fit(study, start)
+        network_of(study)
+    except InputError as error:
+        raise RefusedError(Refusal.BASE, str(error)) from error
 
 
 def require_subjects(home: Home, split: SubjectSplit) -> None:
@@ -55,7 +69,7 @@ def require_subjects(home: Home, split: SubjectSplit) -> None:
 
 
 def require_fit(order: Order) -> None:
-    if not fits(order.weights, live_weights(build_model(order.study.spec))):
+    if not fits(order.weights, live_weights(network_of(order.study))):
         raise RefusedError(Refusal.MESSAGE, "The order's weights do not fit the study's model.")
 
 

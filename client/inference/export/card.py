@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from client.inference.model import Model
+from fedeeg.aliases import Json
 from fedeeg.formatting import percent
 from fedeeg.text import tidy
 from study.model_record import Record
@@ -54,6 +55,7 @@ def _study(model: Model, sha256: str) -> Iterator[str]:
         else origin.get("study") and f"Real sites, in the study {origin['study']}",
         "Credit": record and record.credit,
         "Model": f"{spec.name}, preset {spec.preset}",
+        "Base": _base(origin["base"]) if "base" in origin else None,
         "Classes": ", ".join(spec.classes),
         "Channels": ", ".join(spec.channels),
         "Signal": f"{signal.sfreq:g} Hz, {band}, {reference}",
@@ -63,6 +65,11 @@ def _study(model: Model, sha256: str) -> Iterator[str]:
         "SHA-256 of the model file": sha256,
     }
     yield _table(["Item", "Value"], [[name, str(value)] for name, value in rows.items() if value])
+
+
+def _base(base: Json) -> str:
+    saw = f", which has seen {base['saw']}" if "saw" in base else ""
+    return f"{base['sha256']}{saw}. The part that was trained: {base['tune']}"
 
 
 def _training(record: Record) -> str:

@@ -12,6 +12,7 @@ from models.file import SavedModel
 from models.networks import tangent
 from models.networks.scalp import ScalpConv
 from models.networks.scalp_norm import ScalpBatchNorm, ScalpGroupNorm
+from models.tuning import whole_of
 
 _SMALLEST = 1e-9  # eigenvalue, as a share of the trace. Shrinkage keeps all above it
 _ROOTS, _TERMS = 4, 20
@@ -52,8 +53,10 @@ def band_bins(model: nn.Module, n_times: int, n_bands: int) -> list[np.ndarray]:
     """The Fourier bins that each matrix of a whitener acts on."""
     if isinstance(model, tangent.Tangent):
         return [np.arange(band.start, band.stop) for band in model.bands]
+    plain = nn.Identity()  # so that no frozen layer follows the whitener
+    plain.preprocessing = model.preprocessing
     gains = torch.arange(1, n_bands + 1).double().view(-1, 1, 1)
-    response = np.fft.rfft(aligned_inputs(model, np.eye(1, n_times)[None], gains)[0, 0]).real
+    response = np.fft.rfft(aligned_inputs(plain, np.eye(1, n_times)[None], gains)[0, 0]).real
     return [np.flatnonzero(response.round() == gain) for gain in range(1, n_bands + 1)]
 
 
@@ -117,10 +120,11 @@ class Graph(nn.Module):
     def __init__(self, saved: SavedModel, example: Tensor | None) -> None:
         """The `example` whitener gives the shape of any."""
         super().__init__()
-        self.model, n_times = _plain(saved.build()), saved.spec.n_times
+        network, n_times = saved.build(), saved.spec.n_times
+        self.model = _plain(whole_of(network))
         waves, is_tangent = None, isinstance(self.model, tangent.Tangent)
         if is_tangent or (example is not None and example.ndim == 3):
-            bins = band_bins(self.model, n_times, 0 if example is None else len(example))
+            bins = band_bins(network, n_times, 0 if example is None else len(example))
             waves = _waves(bins, n_times) * math.sqrt(2 / n_times)
             waves = waves * tangent.tukey(n_times)[:, None] / n_times**0.5 if is_tangent else waves
         self.register_buffer("waves", waves)

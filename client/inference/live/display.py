@@ -47,6 +47,7 @@ class Display:
             "message": message,
             "source": self._source,
             "probabilities": history[-1][1] if latest else None,
+            "doubt": latest.doubt if latest and state == "ok" else "",
             "channels": list(map(asdict, window.channels)) if window else [],
             "used": window.used if window else [],
             "interpolated": window.interpolated if window else [],

@@ -17,6 +17,7 @@ from client.acquisition.stream import Chunk, StreamOptions, layout_of
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import collected_warnings
 from client.inference.live.display import HISTORY, Display
+from client.inference.live.doubt import Doubter
 from client.inference.live.predictor import Predictor
 from client.inference.live.session import Publish, predictions, replayed, write_log
 from client.inference.model import open_model
@@ -69,7 +70,7 @@ def run_live(
         stack.enter_context(reproducible())
         opened = open_model(model)
         opened.require_windows("live use")
-        predictor = Predictor(saved := opened.saved)
+        predictor = Predictor(saved := opened.saved, Doubter(opened))
         items: Iterator[Chunk | str | None]
         if replay:
             raw = _recording(replay, sfreq, stream.unit, say)

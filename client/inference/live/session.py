@@ -19,6 +19,7 @@ Publish = Callable[[np.ndarray | None, float], None]
 FORMAT = 1  # of the log
 _REPLAY_CHUNK = 0.125  # seconds
 _LATE = "The samples arrive late, or this computer cannot keep up."
+_SURE = "The model now tells this person's states apart. Only labels can show that it is right."
 
 
 def replayed(raw: mne.io.BaseRaw, name: str, speed: float) -> Iterator[Chunk]:
@@ -39,7 +40,7 @@ def predictions(
     say: Say,
 ) -> Iterator[tuple[float, Prediction]]:
     """Each with its onset, in seconds from the first sample. `clock` is a real stream's own."""
-    zero, published, told = None, clock(), ""
+    zero, published, told, doubt = None, clock(), "", ""
     for item in items:
         if isinstance(item, str):
             display.blank("waiting" if zero is None else "lost", item)
@@ -62,6 +63,8 @@ def predictions(
                 else:
                     display.blank("lost", _LATE)
                     publish(None, published)
+                if doubt != prediction.doubt:
+                    say((doubt := prediction.doubt) or _SURE)
                 yield prediction.window.onset - zero, prediction
         # A listener that holds the last value must not be left with an old prediction.
         if display.state not in ("ok", "bad") and clock() - published >= predictor.signal.step:
@@ -76,7 +79,8 @@ def write_log(path: Path, classes: Sequence[str], made: Iterable[tuple[float, Pr
             for n, (onset, prediction) in enumerate(made):
                 if n == 0:
                     chances = (f"p_{name}" for name in classes)
-                    rows.writerow(["onset", "usable", "label", *chances, "problem", "format"])
+                    last = ["problem", "format", "unsure"]
+                    rows.writerow(["onset", "usable", "label", *chances, *last])
                 cells = [False, "", *[""] * len(classes)]
                 if (known := prediction.probabilities) is not None:
                     cells = [
@@ -84,7 +88,8 @@ def write_log(path: Path, classes: Sequence[str], made: Iterable[tuple[float, Pr
                         inert(classes[int(known.argmax())]),
                         *map("{:.8f}".format, known),
                     ]
-                rows.writerow([round(onset, 6), *cells, prediction.window.problem, FORMAT])
+                cells += [prediction.window.problem, FORMAT, bool(prediction.doubt)]
+                rows.writerow([round(onset, 6), *cells])
         finally:
             if not file.tell():  # an empty log would only block the next attempt
                 file.close()

@@ -91,7 +91,6 @@ def doubt(spec: ModelSpec, people: TrainingPeople, seconds: float, own: np.ndarr
     first, second = ((half.mean(axis=0) - people.centre) / deviations for half in halves)
     usual = (people.count + 1) / (people.count - 3)  # few people understate the spread
     squares = first * second / usual
-    is_far = (
-        squares.mean() > _FARTHEST or squares[reader.powers(spec.n_chans)].mean() > _FARTHEST_POWERS
-    )
+    powers = squares[reader.powers(spec.n_chans)] if hasattr(reader, "powers") else squares
+    is_far = squares.mean() > _FARTHEST or powers.mean() > _FARTHEST_POWERS
     return "too unlike the training data" if is_far else ""

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from flwr.app import RecordDict
-from gates import grid_of, send, set_policy, trust_each_other
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
@@ -19,6 +18,7 @@ from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home
 from client.federation.privacy import answers
 from client.federation.privacy.ledger import Ledger
+from gates import grid_of, send, set_policy, trust_each_other
 from parties import Lab, write_cued
 from server.client_manager import ClientManager, RoundError, TooFewError
 from server.rounds import Round

@@ -5,11 +5,11 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from gates import grid_of, send, set_policy, trust_each_other
 
 from client.federation.membership.approvals import Approvals
 from client.federation.privacy.ledger import Ledger
 from cohorts import STUDY, write_clinic, write_person
+from gates import grid_of, send, set_policy, trust_each_other
 from models.weights import flattened
 from parties import Lab, command, write_site
 from server.app import server_app

@@ -1,10 +1,10 @@
 import json
 
 import pytest
-from gates import grid_of, trust_each_other
 
 from client.federation.privacy.ledger import Ledger
 from cohorts import STUDY, write_clinic, write_person
+from gates import grid_of, trust_each_other
 from parties import Lab, command
 from server.app import server_app
 from server.client_manager import ClientManager, RoundError

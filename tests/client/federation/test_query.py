@@ -9,7 +9,6 @@ import mne
 import numpy as np
 import pytest
 from flwr.app import RecordDict
-from gates import grid_of, send, set_policy, trust_each_other
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -22,6 +21,7 @@ from client.federation.privacy.answers import noised
 from client.federation.privacy.differencing import splits_finely
 from client.federation.privacy.ledger import Ledger
 from fedeeg.errors import InputError
+from gates import grid_of, send, set_policy, trust_each_other
 from parties import ROOT, Lab, command, write_cued
 from server.client_manager import ClientManager, RoundError
 from server.query_app import query_app

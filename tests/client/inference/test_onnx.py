@@ -118,3 +118,12 @@ def test_a_missing_extra_is_named(model, refused, monkeypatch):
     real = importlib.util.find_spec
     monkeypatch.setattr(importlib.util, "find_spec", lambda n: None if n == "onnx" else real(n))
     assert "ONNX needs onnx. Run pip install '.[export]'" in refused("export", model)
+
+
+@pytest.mark.parametrize("name", ["camnn", "secnn-lstm"])
+def test_a_fine_tuned_base_of_people_converts(name, tmp_path):
+    saved = untrained(name, "none", preset="base-pairs")
+    save_model(
+        replace(saved, spec=replace(saved.spec, tune="head")), tmp_path / "model.safetensors"
+    )
+    assert conversion.convert(open_model(tmp_path / "model.safetensors")).difference < 1e-4

@@ -1,5 +1,7 @@
 """The methods that adapt a model, each against what it claims."""
 
+from collections import OrderedDict
+
 import numpy as np
 import pytest
 import torch
@@ -76,6 +78,42 @@ def test_self_training_finds_a_persons_own_clusters_from_a_weak_start(make_study
     assert (predict(model, features).argmax(axis=1) == labels).mean() < 0.8
     adaptation.self_train(model, features)
     assert (predict(model, features).argmax(axis=1) == labels).mean() > 0.93
+
+
+def _linear(weight):
+    """Any model whose last layer is called `classifier`."""
+    head = torch.nn.Linear(*weight.shape[::-1])
+    head.load_state_dict({"weight": torch.tensor(weight), "bias": torch.zeros(len(weight))})
+    return torch.nn.Sequential(OrderedDict(classifier=head))
+
+
+@pytest.mark.parametrize("n_classes", [2, 4])
+@pytest.mark.parametrize("scale", [1e-3, 50])
+def test_self_training_is_unsure_if_the_model_barely_tells_two_clusters_apart(n_classes, scale):
+    rng, labels = np.random.default_rng(0), np.arange(240) % n_classes
+    means = np.eye(n_classes, 60, dtype="f4")
+    features = (rng.normal(size=(240, 60)) + 8 * means[labels]).astype("f4")
+    assert not adaptation.self_train(_linear(scale * means), features)
+    astray = means.copy()  # for the first two classes, it mostly reads noise
+    astray[:2] = 0.05 * means[:2] + np.eye(2, 60, 30) + means[:2].mean(axis=0)
+    assert adaptation.self_train(_linear(scale * astray), features)
+    assert adaptation.self_train(_linear(0 * means), features)
+    assert adaptation.self_train(_linear(scale * means), features[: 2 * n_classes])
+
+
+def test_cautious_self_training_does_not_follow_files():
+    rng, files = np.random.default_rng(0), np.arange(600) % 6
+    labels, features = files % 2, rng.normal(size=(600, 40))
+    features[:, 0] += 2 * labels
+    features[:, 1] += np.array([-5, -3, -1, 1, 3, 5])[files]  # drift
+    features, weight = features.astype("f4"), np.zeros((2, 40), "f4")
+    weight[1, [0, 2]] = 1
+    scores = []
+    for cautious in (False, True):
+        model = _linear(weight)
+        assert adaptation.self_train(model, features, cautious=cautious)
+        scores.append((predict(model, features).argmax(axis=1) == labels).mean())
+    assert scores[1] > scores[0] + 0.03
 
 
 def test_fine_tuning_the_head_leaves_the_rest(make_study):

@@ -279,6 +279,8 @@ def test_only_the_declared_fields_leave_a_site(lab, wire):
     [{"personal": "head", "average": 2, "rounds": 2}, {"validation": 0.2, "rounds": 3}],
 )
 def test_adaptation_works_at_real_sites_as_in_simulation(lab, federation):
+    for home in lab.homes.values():  # a simulated site validates however few are left to train
+        (home.path / "policy.toml").write_text("held_out = 0.4\nmin_subjects = 1")
     path, study = lab.study(
         model={"name": "camnn"},
         signal={"alignment": "spectral", "window": 1.0},

@@ -256,7 +256,7 @@ def test_folders_with_patient_lists(tmp_path):
     again = load_study(tmp_path / "run/study.toml", {"model": {"name": "camnn"}})
     assert (again.level, again.training.optimizer, again.signal.alignment) == (
         "subject",
-        "adam",
+        "ridge",
         "none",
     )
 

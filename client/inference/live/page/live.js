@@ -28,10 +28,12 @@ function drawHistory(history) {
   areas.forEach((area, n) => area.setAttribute("d", paths[n]));
 }
 
-function show({ state, message, source, probabilities, channels, used, interpolated, history }) {
+function show({ state, message, source, probabilities, doubt, channels, used, interpolated, history }) {
   const best = probabilities && bars[probabilities.indexOf(Math.max(...probabilities))];
   $("now").dataset.state = state;
   setText($("verdict"), best ? best.labels[0].textContent : TITLES[state]);
+  $("unsure").hidden = !doubt;
+  setText($("doubt"), doubt ?? "");
   const mended = interpolated.length ? `Interpolated from neighbours: ${interpolated.join(", ")}.` : "";
   setText($("message"), message || mended);
   bars.forEach((bar, n) => {

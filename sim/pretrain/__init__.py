@@ -1,0 +1,1 @@
+"""Making a base, without labels."""
