@@ -1,3 +1,4 @@
+import filecmp
 import signal
 import sys
 
@@ -38,12 +39,10 @@ def test_a_rehearsal_gives_the_same_model_and_leaves_nothing(tmp_path, monkeypat
     assert not left_of(family)
     assert not list(scratch.glob("fedeeg*"))
     simulation = {"protocol": "holdout", "arms": ["federated"], "synthetic_subjects": 24}
-    run_study(
-        make_study(model={"name": "camnn"}, simulation=simulation), tmp_path / "inprocess", jobs=1
-    )
-    assert (tmp_path / "real/model.safetensors").read_bytes() == (
-        tmp_path / "inprocess/model.safetensors"
-    ).read_bytes()
+    study = make_study(model={"name": "camnn", "tune": "head"}, simulation=simulation)
+    run_study(study, tmp_path / "inprocess", jobs=1)
+    real, inprocess = (tmp_path / name / "model.safetensors" for name in ("real", "inprocess"))
+    assert filecmp.cmp(real, inprocess, shallow=False)
 
 
 @pytest.mark.parametrize("victim", ["rehearsal", "site"])

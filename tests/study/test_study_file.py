@@ -75,7 +75,7 @@ def test_flags_win_over_the_file_and_the_file_over_defaults(load):
 def test_a_flag_displaces_the_keys_that_it_outdates(load):
     resolved = to_toml(load(TEXT + "folds = 3"))
     study = load(resolved, model={"name": "cnn3d"}, simulation={"protocol": "loso"})
-    assert (study.model.preset, study.simulation.folds) == ("paper", None)
+    assert (study.model.preset, study.simulation.folds) == ("base", None)
 
 
 def test_paths_count_from_the_file_and_never_reach_a_site(tmp_path):
