@@ -57,9 +57,9 @@ class Outlet(threading.Thread):
         while not self.closing.wait(0.03):
             while (taken := start + len(self.sent) / self.sfreq) < lsl().local_clock():
                 sample = np.float32(self.sample(len(self.sent), taken))
-                self.outlet.push_sample(sample.tolist(), taken)
-                self.sent.append(sample)
+                self.sent.append(sample)  # first, since a listener may hear it at once
                 self.times.append(taken)
+                self.outlet.push_sample(sample.tolist(), taken)
 
     def close(self):
         self.closing.set()
