@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
 from client.eeg.formats.companions import shared_stem
-from client.eeg.formats.read import PARTS, is_supported
+from client.eeg.formats.read import PARTS, headers_of, is_supported
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold
 
@@ -65,8 +65,10 @@ def sort_files(files: Sequence[str]) -> tuple[list[str], list[str]]:
             others.append(file)
         if _COMPANIONS.search(path.name) or (first_part != str(path) and first_part in lowered):
             continue
-        if path.suffix in PARTS:
-            if str(path.with_suffix(PARTS[path.suffix])) not in lowered:
+        if path.suffix == ".log" and str(path.with_suffix(".21e")) in lowered:
+            continue  # Nihon Kohden's markers
+        if heads := headers_of(path.suffix):
+            if lowered.isdisjoint(str(path.with_suffix(head)) for head in heads):
                 (recordings if path.suffix in (".eeg", ".fdt") else others).append(file)
         else:
             (recordings if is_supported(Path(file)) else others).append(file)
@@ -89,7 +91,7 @@ def is_ignored(file: str, pattern: str) -> bool:
     endings = [
         path.suffix,
         "",
-        *(end for end, head in PARTS.items() if head == path.suffix.lower()),
+        *PARTS.get(path.suffix.lower(), ()),
     ]
     forms = [str(path.with_suffix(ending)) for ending in endings]
     return any(fits(form, pattern) or fits(form, f"*/{pattern}") for form in forms)
@@ -103,7 +105,7 @@ class Finder:
         self._by_form: list[dict[str, list[str]]] = [{}, {}, {}]
         for file in files:
             path = PurePosixPath(_plain(file))
-            parts = [path.with_suffix(end) for end, head in PARTS.items() if head == path.suffix]
+            parts = [path.with_suffix(end) for end in PARTS.get(path.suffix, ())]
             loose = {form for p in (path.with_suffix(""), *parts) for form in (str(p), p.name)}
             for table, forms in zip(self._by_form, ([str(path)], [path.name], loose), strict=True):
                 for form in forms:

@@ -11,7 +11,7 @@ from client.dataset.sheets.patients import spelt_alike
 from client.dataset.site_file import Marker, SiteFile, squeezed
 from client.eeg.formats import bids
 from client.eeg.formats.source import warn
-from client.eeg.marks import Mark, marks_of
+from client.eeg.marks import Mark, marker_key, marks_of
 from client.eeg.recording import Span
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold, tidy
@@ -85,14 +85,8 @@ def _from_ranges(listing: Listing, raw: mne.io.BaseRaw, marks: list[Mark]) -> li
     return spans
 
 
-def marker_names(mark: Mark) -> list[str]:
-    """Most specific first: `label/value`, the label, `S 1` of `Stimulus/S 1`, the value."""
-    names = (f"{mark.label}/{mark.value}", mark.label, mark.label.partition("/")[2], mark.value)
-    return [key for key in map(squeezed, names) if key]
-
-
 def _rule(mark: Mark, rules: dict[str, Marker]) -> Marker | None:
-    return next((rules[key] for key in marker_names(mark) if key in rules), None)
+    return next((rules[key] for key in mark.keys if key in rules), None)
 
 
 def _from_markers(
@@ -102,7 +96,7 @@ def _from_markers(
     own_names = {
         name: Marker.model_validate({"class": name}) for name in (*classes, *settings.classes)
     }
-    rules = {squeezed(name): rule for name, rule in (own_names | settings.markers).items()}
+    rules = {marker_key(name): rule for name, rule in (own_names | settings.markers).items()}
     ruled = [(m, rule) for m in sorted(marks) if m.is_event and (rule := _rule(m, rules))]
     breaks = [mark.start / sfreq for mark in marks if mark.is_break]
     spans, following, latest = [], raw.duration, raw.duration

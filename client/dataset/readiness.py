@@ -5,11 +5,10 @@ from collections.abc import Mapping
 
 from client.dataset.diagnoses import two_diagnoses
 from client.dataset.folder import SiteFolder
-from client.dataset.labels import marker_names
 from client.dataset.review import Review
 from client.dataset.site_file import squeezed
 from client.eeg.channels import electrode
-from client.eeg.marks import marks_of
+from client.eeg.marks import marker_key, marks_of
 from fedeeg.errors import abridge
 from study.schema import Study
 
@@ -18,7 +17,7 @@ def names_in(review: Review) -> set[str]:
     """Every name by which site.toml could mean one of this recording's markers or channels."""
     if review.raw is None:
         return set()
-    markers = {f"marker {name}" for mark in marks_of(review.raw) for name in marker_names(mark)}
+    markers = {f"marker {name}" for mark in marks_of(review.raw) for name in mark.keys}
     return markers | {
         f"channel {squeezed(name).removeprefix('eeg.')}" for name in review.raw.ch_names
     }
@@ -28,7 +27,7 @@ def site_warnings(site: SiteFolder, names: set[str]) -> list[str]:
     """A key that fits nothing is usually a typing error, and would change the labels unseen."""
     if site.settings is None:
         return site.warnings
-    markers = [key for key in site.settings.markers if f"marker {squeezed(key)}" not in names]
+    markers = [key for key in site.settings.markers if f"marker {marker_key(key)}" not in names]
     channels = [
         old
         for old, new in site.settings.channels.items()

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,7 +11,8 @@ import numpy as np
 from client.acquisition.lsl.inlet import Block, Description
 from client.acquisition.stream import Chunk, Layout, layout_of
 from client.eeg.channels import volts_per
-from client.eeg.formats.raw import to_raw
+from client.eeg.formats.raw.convert import to_raw
+from client.eeg.formats.raw.electrodes import NoVoltage
 from client.eeg.formats.signals import role
 from client.eeg.formats.source import Hints, Source, collected_warnings
 from fedeeg.errors import InputError, abridge
@@ -78,9 +80,10 @@ def identify(found: Description, channels: Sequence[str], unit: str | None) -> H
         n_times=1,
         read=lambda picks, start, stop: np.ones((len(picks), 1)),
     )
-    with collected_warnings():
+    raw = None
+    with collected_warnings(), suppress(NoVoltage):
         raw = to_raw(Path(name), source, Hints())
-    if "eeg" not in raw.get_channel_types():
+    if raw is None or "eeg" not in raw.get_channel_types():
         listed = abridge(map(" in ".join, zip(described.labels, described.units, strict=True)), 6)
         raise InputError(
             f"{name} has no channel with a scalp name and a voltage, only "

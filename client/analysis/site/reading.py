@@ -13,7 +13,7 @@ from client.analysis.people import Person, summarise
 from client.analysis.trials import Trial, read_trials
 from client.dataset.duplicates import Excerpt, Seen, excerpt
 from client.dataset.folder import SiteFolder
-from client.dataset.labels import labelled_spans, marker_names
+from client.dataset.labels import labelled_spans
 from client.dataset.listing import Listing
 from client.dataset.review import UNLABELLED
 from client.dataset.sheets.ids import subject_key
@@ -22,7 +22,7 @@ from client.dataset.site_file import SiteFile, squeezed
 from client.eeg.formats.bids import sidecar
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import NotARecording, collected_warnings
-from client.eeg.marks import Mark, marks_of
+from client.eeg.marks import Mark, marker_key, marks_of
 from client.eeg.quality import survey
 from client.eeg.recording import Span
 from client.eeg.window_grid import WindowGrid
@@ -41,7 +41,7 @@ class Findings:
 
 def names_of(event: str) -> list[str]:
     """What it can be called. As with a marker, `congruent` means `word/congruent` too."""
-    return marker_names(Mark(0, 0, event))
+    return Mark(0, 0, event).keys
 
 
 def events_of(
@@ -52,15 +52,17 @@ def events_of(
         events = [(trial, names_of(trial.condition)) for trial in read_trials(table)]
     else:
         marks = (mark for mark in marks_of(raw) if mark.is_event)
-        events = [(Trial(m.start / raw.info["sfreq"], m.label), marker_names(m)) for m in marks]
+        events = [(Trial(m.start / raw.info["sfreq"], m.label), m.keys) for m in marks]
     settings = site.settings or SiteFile()
     classes = {squeezed(own): theirs for own, theirs in settings.classes.items()}
-    markers = {squeezed(name): rule.label for name, rule in settings.markers.items() if rule.label}
-    spelling, trials = {squeezed(name): name for name in wanted or ()}, []
+    markers = {
+        marker_key(name): rule.label for name, rule in settings.markers.items() if rule.label
+    }
+    spelling, trials = {marker_key(name): name for name in wanted or ()}, []
     for trial, names in events:
         name = next((markers[own] for own in names if own in markers), trial.condition)
         name = classes.get(squeezed(name), name)
-        matches = (spelling[own] for own in (squeezed(name), *names) if own in spelling)
+        matches = (spelling[own] for own in (marker_key(name), *names) if own in spelling)
         if condition := next(matches, None) if wanted else name:
             trials.append(replace(trial, condition=condition))
     return trials

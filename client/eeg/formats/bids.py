@@ -3,9 +3,11 @@
 import re
 from pathlib import Path
 
-from client.eeg.formats.source import Source, sibling
+from client.eeg.channels import difference, electrode
+from client.eeg.formats.source import Source, sibling, warn
 from client.eeg.formats.table import read_table
 from client.eeg.marks import Mark
+from fedeeg.text import fold
 
 _EVENTS = {name: (name,) for name in ("onset", "duration", "trial type", "value")}
 _CHANNELS = {name: (name,) for name in ("name", "type", "status")}
@@ -48,7 +50,21 @@ def add_sidecars(path: Path, source: Source) -> None:
         source.marks = [m for m in source.marks if m.value or (m.start, m.label) not in listed]
     if channels := sidecar(path, "channels"):
         for row in read_table(channels, _CHANNELS, required=("name",)):
-            if (kind := row.text("type").upper()) not in ("EEG", "", "N/A"):
-                source.kinds[row.text("name")] = _KINDS.get(kind, "misc")
-            if row.text("status").lower() == "bad":
-                source.bads.append(row.text("name"))
+            name, is_bad = (
+                _as_in_file(row.text("name"), source),
+                row.text("status").lower() == "bad",
+            )
+            if name and (kind := row.text("type").upper()) not in ("EEG", "", "N/A"):
+                source.kinds[name] = _KINDS.get(kind, "misc")
+            if name and is_bad:
+                source.bads.append(name)
+            elif is_bad:
+                warn(f"{channels.name} calls {row.text('name')} bad, and no channel has that name.")
+
+
+def _as_in_file(name: str, source: Source) -> str | None:
+    """A converter tidies the names in its table, and leaves those in the recording alone."""
+    for spelt in (str, fold, difference, electrode):
+        if found := [own for own in source.names if spelt(name) and spelt(own) == spelt(name)]:
+            return found[0]
+    return None

@@ -17,17 +17,29 @@ from fedeeg.errors import InputError
 Sections = dict[str, dict[str, str]]
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+_PERSONAL = re.compile(
+    r"^[; ]*(?:patient|subject)[\w ]{0,12}[:=](.+)", re.IGNORECASE | re.MULTILINE
+)
+# A comma in a description should be written \1. The numbers at the end tell where it stops.
+_MARKER = re.compile(
+    r"([^,]*),(.*?), *(\d+) *(?:, *(\d*) *(?:, *(-?\d*) *(?:, *(?:\d{14,}|0)?)?)?)?"
+)
 
 
 def read_brainvision(path: Path, hints: Hints) -> Source:
     header = _sections(path)
     with blamed_on(path, "its header lacks a setting or has one that is no number"):
         common = header["common infos"]
-        n_signals, sfreq = int(common["numberofchannels"]), 1e6 / float(common["samplinginterval"])
+        n_signals, sfreq = (
+            int(common["numberofchannels"]),
+            1e6 / sources.header_number(common["samplinginterval"]),
+        )
         claimed = int(common.get("datapoints") or 0)
         check_size(path, n_signals=n_signals, sfreq=sfreq, n_times=claimed or 1)
-        rows = [_fields(header["channel infos"][f"ch{n + 1}"], 4) for n in range(n_signals)]
-        resolutions = np.array([float(row[2] or 1) for row in rows])
+        rows = [_channel(header["channel infos"][f"ch{n + 1}"]) for n in range(n_signals)]
+        names = [row[0] for row in rows]
+        stated = [sources.header_number(row[2].strip() or "1") or None for row in rows]
+        resolutions = np.array(sources.calibrated(names, stated, hints, default=1.0))
         orientation = common["dataorientation"].upper()
         if orientation not in ("MULTIPLEXED", "VECTORIZED"):
             raise ValueError(orientation)
@@ -44,7 +56,6 @@ def read_brainvision(path: Path, hints: Hints) -> Source:
         raise InputError(f"{data} is truncated: it has {n_times:,} of {claimed:,} samples.")
     if 0 < claimed < n_times:
         warn(f"The header announces {claimed:,} samples. All {n_times:,} in the file were read.")
-    names = [row[0] for row in rows]
     marks = _marks(path, common.get("markerfile", ""), names)
     if segment > 0 and common.get("segmentationtype", "").upper() != "NOTSEGMENTED":
         marks += [Mark(start, 0, BREAK) for start in range(segment, n_times, segment)]
@@ -55,6 +66,7 @@ def read_brainvision(path: Path, hints: Hints) -> Source:
         n_times=n_times,
         read=lambda picks, start, stop: read(picks, start, stop) * resolutions[list(picks), None],
         marks=marks,
+        personal=_PERSONAL.findall(sources.read_small_text(path)),
     )
 
 
@@ -76,6 +88,14 @@ def _sections(path: Path) -> Sections:
 
 def _fields(entry: str, count: int) -> list[str]:
     return [field.replace("\\1", ",") for field in [*entry.split(","), *[""] * count][:count]]
+
+
+def _channel(entry: str) -> list[str]:
+    """Its name, reference, resolution and unit. In `Fp1,,0,1,µV`, the resolution is 0.1."""
+    *named, whole, decimals, unit = _fields(entry, 5)
+    if whole.strip().isdecimal() and re.fullmatch(r"\d+([eE][-+]?\d+)?", decimals):
+        return [*named, f"{whole},{decimals}", unit]
+    return [*named, whole, decimals]
 
 
 def _partner(path: Path, pointer: str, endings: tuple[str, ...]) -> Path | None:
@@ -160,18 +180,18 @@ def _marks(path: Path, pointer: str, names: list[str]) -> list[Mark]:
             warn(f"The marker file {path.stem}.vmrk is missing, so markers and pauses are unknown.")
         return []
     marks = []
-    with blamed_on(file, "a marker has no position"):
-        for entry in _sections(file).get("marker infos", {}).values():
-            kind, description, position, points, number = _fields(entry, 5)
-            start, length, channel = int(position) - 1, int(points or 0), int(number or 0)
-            mark = Mark(start, length, f"{kind}/{description}")
-            if mark.is_break:
-                mark = Mark(start, 0, BREAK)
-            elif mark.is_bad:
-                mark = Mark(
-                    start, length, mark.label, channel=names[channel - 1] if channel > 0 else ""
-                )
-            elif length == 1:  # the format's way to write an instant
-                mark = Mark(start, 0, mark.label)
-            marks.append(mark)
+    entries = _sections(file).get("marker infos", {}).values()
+    for match in map(_MARKER.fullmatch, entries):
+        if not match or max(map(len, match.groups("")[2:])) > 15:
+            raise InputError(f"{file} is damaged: a marker has no position. Copy it again.")
+        kind, description, position, points, number = match.groups("")
+        start, length, channel = int(position) - 1, int(points or 0), int(number.strip("-") or 0)
+        mark = Mark(start, length, f"{kind}/{description}".replace("\\1", ","))
+        if mark.is_break:
+            mark = Mark(start, 0, BREAK)
+        elif mark.is_bad and 0 < channel <= len(names) and "-" not in number:
+            mark = Mark(start, length, mark.label, channel=names[channel - 1])
+        elif length == 1 and not mark.is_bad:  # the format's way to write an instant
+            mark = Mark(start, 0, mark.label)
+        marks.append(mark)
     return marks

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import mne
 
+from client.eeg.formats import mne_files
 from client.eeg.formats.bids import add_sidecars
 from client.eeg.formats.brainvision import read_brainvision
-from client.eeg.formats.edf import read_edf
-from client.eeg.formats.mne_files import read_eeglab, read_fif
-from client.eeg.formats.raw import to_raw
+from client.eeg.formats.edf.reader import read_edf
+from client.eeg.formats.matrices import read_mat, read_npy
+from client.eeg.formats.raw.convert import to_raw
 from client.eeg.formats.source import Hints, Source, sibling, warn
 from client.eeg.formats.text.reader import read_text
 from fedeeg.errors import InputError
@@ -18,23 +19,45 @@ _READERS: dict[str, Callable[[Path, Hints], Source]] = {
     ".edf": read_edf,
     ".bdf": read_edf,
     ".vhdr": read_brainvision,
-    ".fif": read_fif,
-    ".set": read_eeglab,
+    ".fif": mne_files.read_fif,
+    ".set": mne_files.read_eeglab,
+    ".eeg": mne_files.read_nihon_kohden,
+    ".lay": mne_files.read_persyst,
+    ".data": mne_files.read_nicolet,
+    ".gdf": mne_files.read_gdf,
+    ".cnt": mne_files.read_cnt,
+    ".mat": read_mat,
+    ".npy": read_npy,
     ".csv": read_text,
     ".tsv": read_text,
     ".txt": read_text,
 }
-# Files that are read through another one, and that one's ending.
-PARTS = {".eeg": ".vhdr", ".dat": ".vhdr", ".seg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+# By a recording's ending, those of the files that are read through it.
+PARTS = {
+    ".vhdr": (".eeg", ".dat", ".seg", ".vmrk"),
+    ".set": (".fdt",),
+    ".eeg": (".21e", ".pnt"),
+    ".lay": (".dat",),
+    ".data": (".head",),
+}
 
 
 def _reader(path: Path) -> Callable[[Path, Hints], Source] | None:
     reader = _READERS.get(Path(path.name.lower().removesuffix(".gz")).suffix)
-    return reader if path.suffix.lower() != ".gz" or reader in (read_fif, read_text) else None
+    return (
+        reader
+        if path.suffix.lower() != ".gz" or reader in (mne_files.read_fif, read_text)
+        else None
+    )
 
 
 def is_supported(path: Path) -> bool:
     return _reader(path) is not None
+
+
+def headers_of(ending: str) -> list[str]:
+    """The endings of the files through which one with this ending may be read."""
+    return [head for head, parts in PARTS.items() if ending.lower() in parts]
 
 
 def read_raw(path: Path | str, hints: Hints | None = None) -> mne.io.BaseRaw:
@@ -45,8 +68,9 @@ def read_raw(path: Path | str, hints: Hints | None = None) -> mne.io.BaseRaw:
     path : str or Path
         The recording. Where a format has a header and other parts, any of them will do.
     hints : Hints or None
-        What the file does not say: `channels` maps its names to those of electrodes, `sfreq` is a
-        text file's sampling rate in Hz, and `unit`, such as "uV", replaces the file's own.
+        What the file does not say: `channels` maps its names to those of electrodes, `sfreq` is the
+        sampling rate of a text file or matrix in Hz, `unit`, such as "uV", replaces the file's own,
+        and `variable` picks one of a MATLAB file's matrices.
 
     Returns
     -------
@@ -68,16 +92,19 @@ def read_raw(path: Path | str, hints: Hints | None = None) -> mne.io.BaseRaw:
     path, hints = Path(path), hints or Hints()
     if not path.is_file():
         raise InputError(f"There is no file at {path}.")
-    if ending := PARTS.get(path.suffix.lower()):
-        if not (header := sibling(path, path.stem + ending)):
-            raise InputError(f"{path} cannot be read without its header, {path.stem}{ending}.")
-        path = header
+    if names := [path.stem + ending for ending in headers_of(path.suffix)]:
+        header = next(filter(None, (sibling(path, name) for name in names)), None)
+        if not (header or mne_files.is_nihon_kohden(path)):
+            raise InputError(f"{path} cannot be read without its header, {' or '.join(names)}.")
+        path = header or path
     if not (reader := _reader(path)):
         raise InputError(f"{path} is not in a format that fedeeg reads: {', '.join(_READERS)}.")
     if not path.stat().st_size:
         raise InputError(f"{path} is empty. Copy or export it again.")
     source = reader(path, hints)
     if hints.sfreq not in (None, source.sfreq):
-        warn(f"It was read at its own {source.sfreq:g} Hz. Only text files take a given rate.")
+        warn(
+            f"It was read at its own {source.sfreq:g} Hz. Only text and matrices take a given rate."
+        )
     add_sidecars(path, source)
     return to_raw(path, source, hints)

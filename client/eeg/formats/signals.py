@@ -12,14 +12,15 @@ import numpy as np
 
 from client.eeg.formats import clock as clocks
 from client.eeg.formats.companions import add_companions
-from client.eeg.formats.source import CHUNK_VALUES, Source
+from client.eeg.formats.source import CHUNK_VALUES, Source, warn
 from client.eeg.marks import BREAK, INTERPOLATED, NO_CONTACT, Mark
 
 Run = tuple[int, int, float]  # start, stop and the value in between
 
 # In these 0 means no marker. In a state it is a value like any other.
 _TRIGGERS = re.compile(
-    r"(marker|trigger|event|stim|annotation)s?\d*|status|sti(014|101)|markerhardware"
+    r"(marker|event|stim|annotation)s?\d*|status|sti(014|101)|markerhardware|eventsmarkers"
+    r"|(pol)?(trig|trigger|trg)s?(event|channel|in|code)?\d*"
 )
 _STATES = re.compile(r"label|class|condition|state")
 _EMOTIV = ("markerindex", "markervalueint", "interpolated")
@@ -103,7 +104,9 @@ def add_device_marks(
     """
     roles = [role(name) for name in source.names]
     wanted = [n for n, r in enumerate(roles) if r in _EMOTIV or r.startswith("cq") or is_marker(r)]
-    runs = _runs(source, wanted)
+    if noisy := [n for n in wanted if words is None and _is_noise(source, n)]:
+        warn(f"{source.names[noisy[0]]} changes all the time, so it was not read as markers.")
+    runs = _runs(source, [n for n in wanted if n not in noisy])
     by_role = {roles[pick]: found for pick, found in runs.items()}
 
     gaps = set() if clock is None else set(clocks.time_gaps(clock))
@@ -117,11 +120,19 @@ def add_device_marks(
         # One TestBench version spells CQ_O1 with a zero.
         quality = by_role.get(f"cq{own}", by_role.get(f"cq{own.replace('o', '0')}", []))
         marks += [Mark(a, b - a, NO_CONTACT, channel=name) for a, b, v in quality if v < 0.5]
-        if is_marker(own):
+        if is_marker(own) and pick in runs:
             marks += _plain_markers(own, runs[pick], words, source.sfreq)
     indexed = _indexed_markers(by_role.get("markerindex", []), by_role.get("markervalueint", []))
     source.marks += marks
     add_companions(path, source, indexed, clock, started)
+
+
+def _is_noise(source: Source, pick: int) -> bool:
+    """Whether a trigger is an analogue input, or one that was left open."""
+    if not is_marker(source.names[pick]) or role(source.names[pick]) == "status":
+        return False
+    start = source.read([pick], 0, min(source.n_times, 2000))[0].round()
+    return len(start) > 100 and (abs(np.diff(start)) > 0).mean() > 0.5
 
 
 def _plain_markers(

@@ -1,18 +1,23 @@
 """What every format's reader returns, and the limits that all of them keep."""
 
+import math
+import re
 import tempfile
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
+from client.eeg import channels
 from client.eeg.marks import Mark
-from fedeeg.errors import InputError
-from fedeeg.text import CODE_PAGE, decode
+from fedeeg.errors import InputError, abridge
+from fedeeg.text import CODE_PAGE, decode, fold
 
 MAX_SIGNALS = 1024
 MAX_SFREQ = 50_000
@@ -20,6 +25,7 @@ MAX_DAYS = 7
 _MAX_TEXT_MB = 32
 CHUNK_VALUES = 4_000_000  # read at once
 
+T = TypeVar("T")
 Read = Callable[[Sequence[int], int, int], np.ndarray]  # channels, start, stop
 
 
@@ -36,8 +42,22 @@ class Hints:
     """What a site knows and its files do not say."""
 
     channels: Mapping[str, str] = field(default_factory=dict)
-    sfreq: float | None = None  # for text files
+    sfreq: float | None = None  # for text files and matrices
     unit: str | None = None
+    variable: str | None = None  # of a MATLAB file
+
+    @cached_property
+    def _given(self) -> dict[str, str]:
+        return {fold(old): new for old, new in self.channels.items()}
+
+    def meaning(self, name: str) -> str | None:
+        """What the site says that a channel is. Empty if it is to be left out."""
+        return self._given.get(fold(name), self._given.get(fold(name).removeprefix("eeg.")))
+
+    def means_eeg(self, name: str) -> bool:
+        if (meant := self.meaning(name)) is not None:
+            return channels.electrode(meant) is not None
+        return channels.looks_like_eeg(name)
 
 
 @dataclass(kw_only=True)
@@ -51,6 +71,7 @@ class Source:
     renames: dict[str, str] = field(default_factory=dict)  # what companion files say a name means
     kinds: dict[str, str] = field(default_factory=dict)  # channels that are stated not to be EEG
     bads: list[str] = field(default_factory=list)
+    personal: list[str] = field(default_factory=list)  # names and ids, to be hidden in markers
 
 
 def warn(message: str) -> None:
@@ -87,6 +108,50 @@ def check_size(path: Path, *, n_signals: int, sfreq: float = 1, n_times: int = 1
         raise InputError(f"{path} holds no samples. Export it again.")
     if n_times > MAX_DAYS * 86_400 * sfreq:
         raise InputError(f"{path} claims {n_times:,} samples. The limit is {MAX_DAYS} days.")
+
+
+def header_number(written: str) -> float:
+    """A number from a field that holds no thousands separator. Raises ValueError for all else."""
+    if not math.isfinite(number := float(written.replace(",", "."))):
+        raise ValueError(number)
+    if "," in written:
+        warn("Its header has decimal commas, which were read as points.")
+    return number
+
+
+def header_text(written: bytes) -> str:
+    """Text in an unstated encoding. Different bytes never give the same text."""
+    with suppress(UnicodeDecodeError):
+        return written.decode()
+    with suppress(UnicodeDecodeError):  # Japanese systems' code page, told by its common signs
+        text = written.decode("cp932")
+        signs = "\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5e"
+        is_japanese = re.fullmatch(f"[ -~{signs}]+", text) and re.search(rb"[\x81-\x9f]", written)
+        if is_japanese and not re.search(f"[a-z][{signs}]", text):
+            return text
+    if re.search(rb"[\x80-\xff]{3}", written):
+        warn("Some of its text is in an unknown code page, and may look garbled.")
+    return written.decode("cp1252", "backslashreplace")
+
+
+def calibrated(
+    names: Sequence[str], scales: Sequence[T | None], hints: Hints, *, default: T
+) -> list[T]:
+    """The scales, none missing. An amplifier's EEG channels have one gain, so they lend theirs."""
+    eeg = [
+        (name, scale) for name, scale in zip(names, scales, strict=True) if hints.means_eeg(name)
+    ]
+    known = {scale for _, scale in eeg if scale is not None}
+    lent = next(iter(known)) if len(known) == 1 else default
+    if lacking := [name for name, scale in eeg if scale is None]:
+        assumed = (
+            "That of the other channels was" if len(known) == 1 else "One unit for each step was"
+        )
+        warn(f"The header has no calibration for {abridge(lacking)}. {assumed} assumed.")
+    return [
+        scale if scale is not None else lent if hints.means_eeg(name) else default
+        for name, scale in zip(names, scales, strict=True)
+    ]
 
 
 def read_small(path: Path) -> bytes:

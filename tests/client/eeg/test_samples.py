@@ -64,4 +64,5 @@ def test_epoc_relax_has_one_dead_channel_and_no_duplicates(real_data):
     recordings = inspect(real_data / "epoc-relax")["recordings"]
     assert len(recordings) == 12
     for recording in recordings:
-        assert recording["warnings"] == ["P8 is dead: flat for most of the time."]
+        assert recording["warnings"][-1] == "P8 is dead: flat for most of the time."
+        assert all("calibration for P8." in text for text in recording["warnings"][:-1])

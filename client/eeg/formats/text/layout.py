@@ -63,8 +63,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def may_be_eeg(name: str, hints: Hints) -> bool:
-    named = channels.electrode(name) or channels.is_unplaced(name)
-    return bool(named) or fold(name) in map(fold, hints.channels)
+    return channels.looks_like_eeg(name) or fold(name) in map(fold, hints.channels)
 
 
 def _is_sample(cells: list[str]) -> bool:
