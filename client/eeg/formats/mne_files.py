@@ -115,6 +115,10 @@ def read_nicolet(path: Path, hints: Hints) -> Source:
 
 def read_gdf(path: Path, hints: Hints) -> Source:
     with blamed_on(path, "it is not a GDF recording that MNE reads"):
+        with path.open("rb") as file:  # MNE would go through a billion signals, if told of them
+            head = file.read(256)
+        count = head[252:256] if float(head[4:8]) < 1.9 else head[252:254]
+        check_size(path, n_signals=int.from_bytes(count, "little"))
         return _source(path, mne.io.read_raw_gdf(path, stim_channel=None, verbose="error"))
 
 
