@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -49,6 +50,25 @@ def decode(content: bytes, *, name: str, errors: str = "strict") -> str:
     if "\0" in text:
         raise InputError(f"{name} is binary, not text. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def is_unicode(content: bytes) -> bool:
+    return "\ufffd" not in content.decode(encoding_of(content), "replace")
+
+
+def is_garbled(text: str) -> bool:
+    """Western words have an odd accent. Other scripts, misread as Western, have little else."""
+    return bool(re.search(r"[^\x00-\x7f]{3}|([^\x00-\x7f].?){4}|\ufffd", text))
+
+
+def ungrouped(number: str) -> str:
+    """`1,200.25` or `1 200,25` without its thousands separators. `1,200` stays, as in doubt."""
+    found = re.fullmatch(
+        r"([-+]?[1-9]\d{0,2}([., '\u2019])\d{3}(\2\d{3})*)((?!\2)[.,]\d+)?", number
+    )
+    if not found or (found[2] in ".," and not found[3] and not found[4]):
+        return number
+    return found[1].replace(found[2], "") + (found[4] or "")
 
 
 def tidy(text: str) -> str:

@@ -8,12 +8,17 @@ from pathlib import Path
 import tomli_w
 
 from fedeeg.errors import InputError
-from fedeeg.text import decode
-from study.schema import FORMAT, Table
-from study.validation import Tables
+from fedeeg.text import CODE_PAGE, decode, is_garbled, is_unicode
+from study.schema import FORMAT, Study, Table
+from study.validation import Tables, with_choices
 
 _MAX_BYTES = 2**20
 _PATH_KEYS = (("simulation", "data"), ("model", "start_from"))
+# Fixed choices that a registry lists, all in lower case, and not the schema.
+_NAME_KEYS = (("model", "name"), ("model", "preset"), ("model", "base"), ("simulation", "dataset"))
+_GROUPED_RATE = re.compile(
+    r"^[^#\n]*\bsfreq *= *[\"']?(([1-4]?\d)[., '](\d{3}))(?!\d)", re.MULTILINE
+)
 
 
 def read_toml(path: Path, *, what: str, newest: int) -> Tables:
@@ -26,7 +31,12 @@ def read_toml(path: Path, *, what: str, newest: int) -> Tables:
         raise InputError(
             f"{path} is larger than 1 MB, the limit for a {what} file. Is it the right file?"
         )
-    text = decode(content, name=str(path))
+    text = decode(content, name=str(path), errors=CODE_PAGE)
+    if rate := _GROUPED_RATE.search(text):
+        raise InputError(
+            f"{path}: sfreq = {rate[1]} could hold thousands or decimals. If you mean "
+            f"{int(rate[2] + rate[3])} Hz, write sfreq = {int(rate[2] + rate[3])}."
+        )
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -34,7 +44,11 @@ def read_toml(path: Path, *, what: str, newest: int) -> Tables:
         hint += " Use straight quotes, not curly ones." if "\u201c" in text else ""
         hint += " Retype the non-breaking spaces." if "\u00a0" in text else ""
         hint += ' Write an id in quotes, as in "007".' if re.search(r"=\s*0\d", text) else ""
+        hint += " Write true or false." if re.search(r"=\s*(T|F)(?i:rue|alse)", text) else ""
+        hint += " Write decimals with a point." if re.search(r"=\s*\d+,\d", text) else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from error
+    if not is_unicode(content) and is_garbled(tomli_w.dumps(tables)):  # comments do not matter
+        raise InputError(f"{path} is in an unknown code page. Save it as UTF-8.")
     if isinstance(version := tables.get("format"), int) and version > newest:
         raise InputError(f"{path} has {what} format {version}. Upgrade fedeeg to read it.")
     return tables
@@ -42,10 +56,19 @@ def read_toml(path: Path, *, what: str, newest: int) -> Tables:
 
 def read_tables(path: Path) -> Tables:
     """A study's keys, not yet validated. Paths in it count from its own folder."""
-    tables = read_toml(path, what="study", newest=FORMAT)
+    tables = with_study_choices(read_toml(path, what="study", newest=FORMAT))
     for table, key in _PATH_KEYS:
         if isinstance(tables.get(table), dict) and isinstance(tables[table].get(key), str):
             tables[table][key] = absolute(tables[table][key], base=path.parent)
+    return tables
+
+
+def with_study_choices(tables: Tables) -> Tables:
+    """As `with_choices`. It must precede the defaults, which depend on the choices."""
+    tables = with_choices(Study, tables)
+    for table, key in _NAME_KEYS:
+        if isinstance(tables.get(table), dict) and isinstance(tables[table].get(key), str):
+            tables[table][key] = tables[table][key].lower()
     return tables
 
 

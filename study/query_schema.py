@@ -16,7 +16,7 @@ from study import schema
 from study.file import read_toml
 from study.schema import Study, Table
 from study.spectrum import BANDS, FEATURES, MEASURES
-from study.validation import Tables, validate
+from study.validation import Tables, validate, with_choices
 
 FORMAT = 1
 MAX_CHANNELS, MAX_GROUPS = 32, 8
@@ -159,7 +159,7 @@ def read_query(path: Path) -> Query:
     if "analysis" not in tables:
         raise InputError(f"{path} is no query: it has no [analysis] table.")
     with in_file(path):
-        return validate_query(tables)
+        return validate_query(with_choices(Query, tables))
 
 
 def validate_query(tables: Tables) -> Query:

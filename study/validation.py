@@ -3,7 +3,7 @@
 import difflib
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -32,6 +32,29 @@ def check_keys(schema: type[Table], tables: Tables) -> None:
     except ValidationError as error:
         if wrong := [d for d in error.errors() if d["type"] in ("extra_forbidden", "model_type")]:
             raise InputError(_explain(schema, wrong, "file", {})) from error
+
+
+def with_choices(schema: type[Table], tables: Tables) -> Tables:
+    """Each fixed choice as the schema spells it, whatever its letter case: FEDPROX is fedprox."""
+    keys = _keys(schema)
+    return {key: _chosen(keys.get(key), value) for key, value in tables.items()}
+
+
+def _chosen(annotation: Any, value: Any) -> Any:
+    if isinstance(value, dict) and (table := _table_in(annotation)):
+        return with_choices(table, value)
+    choices = {choice.lower(): choice for choice in _choices(annotation)}
+
+    def spelt(word: Any) -> Any:
+        return choices.get(word.strip().lower(), word) if isinstance(word, str) else word
+
+    return list(map(spelt, value)) if isinstance(value, list) else spelt(value)
+
+
+def _choices(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return [choice for choice in get_args(annotation) if isinstance(choice, str)]
+    return [choice for inner in get_args(annotation) for choice in _choices(inner)]
 
 
 def _keys(table: type[Table]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import typer
 
 from client.cli import analysis, federation, inference, streams
 from fedeeg.terminal import CommandLine, option, plain_console, say
+from fedeeg.text import tidy
 
 app = CommandLine()
 for commands in (federation, inference, streams, analysis):
@@ -30,8 +31,11 @@ def init(folder: Folder) -> None:
     """Write a commented first draft of FOLDER/site.toml from the recordings there."""
     from client.dataset.draft import write_draft
 
+    path, doubts = write_draft(folder)
+    for doubt in doubts:
+        say(f"Warning: {tidy(doubt)}")
     say(
-        f"Wrote {write_draft(folder)}. Open it, check the subjects and add the labels.\n"
+        f"Wrote {path}. Open it, check the subjects and add the labels.\n"
         "Then run python -m client inspect on the folder."
     )
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from client.dataset.listing import Listing
 from client.dataset.sheets.ids import match_ids, subject_key
 from client.dataset.sheets.labels import read_sheet
 from client.dataset.sheets.patients import HEALTHY, Patient, misspelt, read_patients
 from client.dataset.site_file import Entry, SiteFile, squeezed
+from client.eeg.formats.copies import without_ending
 from client.eeg.formats.source import warn
 from client.eeg.formats.table import NoHeadings
 from fedeeg.errors import InputError, abridge
@@ -50,7 +51,7 @@ def diagnosed(
 
     In a sheet `by_file`, a diagnosis labels only the recordings that nothing else labels.
     """
-    names = {one.file: one.subject or _without_ending(one.file) for one in listings}
+    names = {one.file: one.subject or without_ending(one.file) for one in listings}
     ids, problems = match_ids(names, [patient.id for patient in patients])
     by_id, found = {patient.id: patient for patient in patients}, []
     for listing in listings:
@@ -75,10 +76,6 @@ def diagnosed(
     declared = set(map(squeezed, settings.classes))
     spelt = [p.diagnosis for p in patients if p.diagnosis and squeezed(p.diagnosis) not in declared]
     return found, problems + misspelt(spelt)
-
-
-def _without_ending(file: str) -> str:
-    return str(PurePosixPath(file.removesuffix(".gz")).with_suffix(""))
 
 
 def controls_first(classes: Iterable[str]) -> list[str]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
 from client.eeg.formats.companions import shared_stem
+from client.eeg.formats.copies import original_name, without_ending
 from client.eeg.formats.read import PARTS, headers_of, is_supported
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold
@@ -51,28 +52,31 @@ def walk(folder: Path) -> list[str]:
 def sort_files(files: Sequence[str]) -> tuple[list[str], list[str]]:
     """Those to read as recordings, and those that are neither a recording nor part of one."""
     lowered = {file.lower() for file in files}
-    stems = {
-        (p.parent, shared_stem(p.name))
-        for p in map(PurePosixPath, lowered)
-        if not _COMPANIONS.search(p.name)
-    }
+    originals = {file: _original(file.lower()) for file in files}
+    known = set(originals.values())
+    stems = {(p.parent, shared_stem(p.name)) for p in known if not _COMPANIONS.search(p.name)}
     recordings: list[str] = []
     others: list[str] = []
-    for file in files:
-        path = PurePosixPath(file.lower())
-        first_part = re.sub(r"-\d+\.fif$", ".fif", re.sub(r"_split-\d+", "_split-01", str(path)))
+    for file, path in originals.items():
+        own = file.lower()
+        first_part = re.sub(r"-\d+\.fif$", ".fif", re.sub(r"_split-\d+", "_split-01", own))
         if "_intervalmarker" in path.name and (path.parent, shared_stem(path.name)) not in stems:
             others.append(file)
-        if _COMPANIONS.search(path.name) or (first_part != str(path) and first_part in lowered):
+        if _COMPANIONS.search(path.name) or (first_part != own and first_part in lowered):
             continue
-        if path.suffix == ".log" and str(path.with_suffix(".21e")) in lowered:
+        if path.suffix == ".log" and path.with_suffix(".21e") in known:
             continue  # Nihon Kohden's markers
         if heads := headers_of(path.suffix):
-            if lowered.isdisjoint(str(path.with_suffix(head)) for head in heads):
+            if known.isdisjoint(path.with_suffix(head) for head in heads):
                 (recordings if path.suffix in (".eeg", ".fdt") else others).append(file)
         else:
             (recordings if is_supported(Path(file)) else others).append(file)
     return recordings, others
+
+
+def _original(file: str) -> PurePosixPath:
+    path = PurePosixPath(file)
+    return path.parent / original_name(path.name)
 
 
 def _plain(name: str) -> str:
@@ -93,21 +97,33 @@ def is_ignored(file: str, pattern: str) -> bool:
         "",
         *PARTS.get(path.suffix.lower(), ()),
     ]
-    forms = [str(path.with_suffix(ending)) for ending in endings]
+    forms = [str(path.with_suffix(ending)) for ending in endings] + [without_ending(file)]
     return any(fits(form, pattern) or fits(form, f"*/{pattern}") for form in forms)
 
 
+def _loose(path: PurePosixPath) -> set[str]:
+    parts = [path.with_suffix(end) for end in PARTS.get(path.suffix, ())]
+    forms = (path, path.with_suffix(""), PurePosixPath(without_ending(str(path))), *parts)
+    return {form for one in forms for form in (str(one), one.name)}
+
+
 class Finder:
-    """People name a file by its path, by its name alone or without its ending, in any case."""
+    """People name a file by its path, by its name alone or without its ending, in any case.
+
+    Failing those, a name finds a renamed copy, and 7 finds the 007 that a spreadsheet made it of.
+    """
 
     def __init__(self, files: Sequence[str]) -> None:
         self._files = files
-        self._by_form: list[dict[str, list[str]]] = [{}, {}, {}]
+        self._by_form: list[dict[str, list[str]]] = [{}, {}, {}, {}]
         for file in files:
             path = PurePosixPath(_plain(file))
-            parts = [path.with_suffix(end) for end in PARTS.get(path.suffix, ())]
-            loose = {form for p in (path.with_suffix(""), *parts) for form in (str(p), p.name)}
-            for table, forms in zip(self._by_form, ([str(path)], [path.name], loose), strict=True):
+            stem = without_ending(path.name)
+            renamed = _loose(_original(str(path))) | {
+                stem.lstrip("0") if stem.isdecimal() else stem
+            }
+            by_form = ([str(path)], [path.name], _loose(path), renamed)
+            for table, forms in zip(self._by_form, by_form, strict=True):
                 for form in forms:
                     table.setdefault(form, []).append(file)
 

@@ -1,8 +1,8 @@
 """A first site.toml, from what a folder holds."""
 
-import re
+import textwrap
 from collections import Counter
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import tomli_w
 
@@ -10,8 +10,8 @@ from client.dataset.diagnoses import read_either
 from client.dataset.folder import SiteFolder, open_folder
 from client.dataset.review import Review, review_site
 from client.dataset.site_file import FILE_NAME, FORMAT, SiteFile
+from client.dataset.subjects.guess import Guess, doubts_of, guess_subjects
 from client.eeg.channels import is_unplaced
-from client.eeg.formats import bids
 from client.eeg.formats.source import collected_warnings
 from client.eeg.marks import marks_of
 from fedeeg.atomic import write_atomically
@@ -22,7 +22,8 @@ _MAX_MARKERS = 40
 _SHEETS = (".csv", ".tsv", ".txt", ".xlsx")
 
 
-def write_draft(folder: Path) -> Path:
+def write_draft(folder: Path) -> tuple[Path, list[str]]:
+    """The file that was written, and what is doubtful about its subjects."""
     path = folder / FILE_NAME
     if path.exists():
         raise InputError(f"{path} exists already. Edit it, or move it away to draft a new one.")
@@ -41,14 +42,17 @@ def write_draft(folder: Path) -> Path:
     if not files:
         raise InputError(f"{folder} holds no recording in a format that fedeeg reads.")
     sheets = [file for file in not_recordings if _is_sheet(folder / file)]
+    guesses = guess_subjects(file for file, _, _ in files)
+    with_sheet = len(sheets) == 1
+    doubts = [] if with_sheet else doubts_of(guesses)
     lines = [
         *_top(site, sheets),
         *_markers(markers),
         *_channels(list(unplaced)),
-        *_recordings(files, with_sheet=len(sheets) == 1),
+        *_recordings(files, guesses, doubts, with_sheet=with_sheet),
     ]
     write_atomically(path, "\n".join(lines).encode(errors="replace"))
-    return path
+    return path, doubts
 
 
 def _quoted(text: str) -> str:
@@ -118,35 +122,29 @@ def _channels(unplaced: list[str]) -> list[str]:
     ]
 
 
-def _recordings(files: list[tuple[str, str, str]], *, with_sheet: bool) -> list[str]:
+def _recordings(
+    files: list[tuple[str, str, str]],
+    guesses: dict[str, Guess],
+    doubts: list[str],
+    *,
+    with_sheet: bool,
+) -> list[str]:
     lines = [
         "# Label a recording by its markers (above), as a whole, or by seconds from its start:",
         '#   class = "rest"',
         '#   ranges = [{ start = 0, end = 60, class = "rest" }, { start = 60, class = "task" }]',
         "# THE SUBJECTS ARE GUESSED from file and folder names. Check them: all recordings of",
         "# one person need the same id, or results will look better than they are.",
+        *(f"# {line}" for doubt in doubts for line in textwrap.wrap(tidy(f"WARNING: {doubt}"), 96)),
         "",
     ]
     for file, about, problem in files:
-        subject = f"subject = {_quoted(guess_subject(file))}"
+        subject = f"subject = {_quoted(guesses[file].subject)}"
+        check = "  # CHECK: the names are ambiguous" * bool(guesses[file].doubt)
         lines += [f"# {about}", "[[recordings]]", f"file = {_quoted(file)}"]
         lines += [
-            f"# {subject}  # the sheet should say" if with_sheet else subject,
+            f"# {subject}  # the sheet should say" if with_sheet else subject + check,
             '# class = "CLASS"',
         ]
         lines += ["# sfreq = 128  # samples a second"] * ("sfreq" in problem) + [""]
     return lines
-
-
-def guess_subject(file: str) -> str:
-    """A BIDS label, the path's first word with a number in it, or the file's first word."""
-    if label := bids.subject_of(Path(file)):
-        return label
-    path = PurePosixPath(tidy(file))
-    title = re.split(r"_(INSIGHT|EPOC|FLEX|MN8)|_?\d{2,4}\.\d\d\.\d\d", path.stem)[0] or path.stem
-    for part in (*path.parent.parts, title):
-        if found := re.search(
-            r"(?<![^\W_])(?!ses|run|day|week|visit)[^\W\d_]*-?\d+", part, re.IGNORECASE
-        ):
-            return found[0]
-    return re.split(r"[ _.]", title)[0] or title

@@ -12,7 +12,9 @@ from client.dataset.listing import Listing
 from client.dataset.sheets.ids import lookalikes
 from client.dataset.sheets.patients import Patient
 from client.dataset.site_file import FILE_NAME, Entry, Range, SiteFile, read_site_file
+from client.dataset.subjects.check import subject_warnings
 from client.eeg.formats import bids
+from client.eeg.formats.copies import find_copy, original_name, without_ending
 from client.eeg.formats.source import Hints, collected_warnings
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold, tidy
@@ -49,6 +51,7 @@ def open_folder(path: Path) -> SiteFolder:
         (f"{path / FILE_NAME}, recordings no. {n}", e) for n, e in enumerate(settings.recordings, 1)
     ]
     with collected_warnings() as warnings:
+        sheet = sheet and (find_copy(sheet, sheet.name) or sheet)
         rows, patients = read_either(sheet, settings) if sheet else ([], [])
     everything = walk(path)
     recordings, others = sort_files(
@@ -92,6 +95,7 @@ def open_folder(path: Path) -> SiteFolder:
         | {file: _why_unread(file) for file in others},
         problems=problems + lookalikes(x.subject for x in listings if x.subject),
         warnings=warnings
+        + subject_warnings(listings)
         + [
             f"ignore names {p!r}, which is not in the folder."
             for p in settings.ignore
@@ -124,7 +128,7 @@ def _listing(file: str, entries: list[Entry], settings: SiteFile) -> Listing:
     whole = [Range.model_validate({"class": _filled(e.label, file)}) for e in entries if e.label]
     return Listing(
         file=file,
-        subject=subject or bids.subject_of(Path(file)),
+        subject=subject or bids.subject_of(Path(original_name(Path(file).name))),
         ranges=(*whole, *(stretch for entry in entries for stretch in entry.ranges)),
         hints=Hints(
             channels=settings.channels | {k: v for e in entries for k, v in e.channels.items()},
@@ -137,8 +141,10 @@ def _listing(file: str, entries: list[Entry], settings: SiteFile) -> Listing:
 
 def _filled(template: str, file: str) -> str:
     path = PurePosixPath(file)
+    template = re.sub(r"(?i)\{(folder|stem)\}", lambda key: key[0].lower(), template)
     if unknown := re.search(r"\{(?!folder\}|stem\})\w+\}", template):
         raise InputError(f"{file}: {unknown[0]} means nothing. Use {{folder}} or {{stem}}.")
     if "{folder}" in template and not path.parent.name:
         raise InputError(f"{file} lies in no folder of its own, so {{folder}} names nothing.")
-    return tidy(template.replace("{folder}", path.parent.name).replace("{stem}", path.stem))
+    stem = without_ending(path.name)
+    return tidy(template.replace("{folder}", path.parent.name).replace("{stem}", stem))

@@ -7,10 +7,11 @@ from functools import cache
 from pathlib import Path
 
 from client.dataset.discovery import sort_files, walk
-from client.dataset.draft import guess_subject
 from client.dataset.folder import SiteFolder, is_site, open_folder
 from client.dataset.listing import Listing
 from client.dataset.site_file import SiteFile
+from client.dataset.subjects.guess import UNKNOWN, guess_subjects
+from client.eeg.formats.copies import without_ending
 from client.eeg.formats.source import Hints
 from client.inference import outputs
 from fedeeg.errors import InputError
@@ -48,6 +49,7 @@ def find_sources(paths: list[Path], *, sfreq: float | None = None) -> list[Sourc
         return site, {listing.file: listing for listing in site.listings}
 
     sources = []
+    guesses = guess_subjects(file.relative_to(root).as_posix() for file in files)
     for file, named in files.items():
         name = file.relative_to(root).as_posix()
         listing = Listing(file=name, subject=None, ranges=(), hints=Hints(), named=named)
@@ -58,13 +60,16 @@ def find_sources(paths: list[Path], *, sfreq: float | None = None) -> list[Sourc
                 continue
             listing, settings = listings.get(own, listing), site.settings or settings
             prefix = f"{site.name}/" if root in folder.parents else ""  # sites share ids
+        guess = guesses[name].subject
+        if guess == UNKNOWN:  # better apart than calibrated by a stranger
+            guess = without_ending(name.removeprefix(prefix))
         hints = replace(listing.hints, sfreq=sfreq or listing.hints.sfreq)
         sources.append(
             Source(
                 path=file,
                 listing=replace(listing, file=name, hints=hints, named=named),
                 settings=settings,
-                subject=prefix + (listing.subject or guess_subject(name.removeprefix(prefix))),
+                subject=prefix + (listing.subject or guess),
                 guessed=not listing.subject,
             )
         )

@@ -14,7 +14,7 @@ from study.file import read_toml
 from study.network import identity
 from study.network.address import parse_address
 from study.schema import Table
-from study.validation import validate
+from study.validation import validate, with_choices
 
 FORMAT = 1
 _TELLING_KEYS = {"invitation": {"address", "authority"}, "request": {"site", "key"}}
@@ -91,4 +91,4 @@ def read_flat_toml(path: Path, kind: type[T]) -> T:
     if not keys:  # a policy that was emptied by accident must not become the default one
         raise InputError(f"{path} sets nothing. Restore it, or write format = 1 in it.")
     with in_file(path):
-        return validate(kind, keys, what=what)
+        return validate(kind, with_choices(kind, keys), what=what)

@@ -59,9 +59,7 @@ def test_a_mistake_is_named_with_its_file(load, added, message):
         load(TEXT + added)
 
 
-def test_a_code_page_and_a_newer_format_are_refused(load):
-    with pytest.raises(InputError, match=r"line 1\. Save it as UTF-8"):
-        load(TEXT.encode("cp1252"))
+def test_a_newer_format_is_refused(load):
     with pytest.raises(InputError, match="Upgrade fedeeg"):
         load("format = 3\n" + TEXT)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from client.dataset.sheets.ids import subject_key
 from client.dataset.sheets.labels import COLUMNS
-from client.eeg.formats.source import sibling
+from client.eeg.formats.copies import find_copy
 from client.eeg.formats.table import heading_words, read_table
 from fedeeg.errors import InputError
 
@@ -18,7 +18,7 @@ class NoScores(InputError):
 
 def read_scores(folder: Path, column: str) -> dict[str, float]:
     """By `subject_key`."""
-    if not (path := sibling(folder / FILE_NAME, FILE_NAME)):
+    if not (path := find_copy(folder / FILE_NAME, FILE_NAME)):
         raise NoScores(
             f"{folder} has no {FILE_NAME}. Add one with the columns participant_id and {column}."
         )

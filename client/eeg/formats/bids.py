@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 from client.eeg.channels import difference, electrode
-from client.eeg.formats.source import Source, sibling, warn
+from client.eeg.formats.copies import find_copy, original_name
+from client.eeg.formats.source import Source, warn
 from client.eeg.formats.table import read_table
 from client.eeg.marks import Mark
 from fedeeg.text import fold
@@ -20,16 +21,23 @@ def subject_of(path: Path) -> str | None:
 
 def sidecar(path: Path, kind: str) -> Path | None:
     """The file's own, or else one that it inherits from a folder above."""
-    stem, found, _ = path.name.rpartition("_eeg.")
+    name = original_name(path.name)
+    stem, found, _ = name.rpartition("_eeg.")
     if not found:
         return None
-    if own := sibling(path, f"{stem}_{kind}.tsv"):
+    if own := find_copy(path, f"{stem}_{kind}.tsv"):
         return own
-    for folder in path.absolute().parents[:4] if subject_of(path) else ():
-        shared = (file for file in folder.glob(f"*{kind}.tsv") if not file.name.startswith("."))
-        fitting = [file for file in shared if set(file.stem.split("_")) <= {*stem.split("_"), kind}]
-        if fitting or (folder / "dataset_description.json").exists():
-            return max(fitting, key=lambda file: len(file.name), default=None)
+    for folder in path.absolute().parents[:4] if subject_of(Path(name)) else ():
+        names = {original_name(file.name) for file in folder.glob(f"*{kind}*")}
+        shared = (Path(n) for n in names - {f"{stem}_{kind}.tsv"} if n.endswith(f"{kind}.tsv"))
+        fitting = [n.name for n in shared if set(n.stem.split("_")) <= {*stem.split("_"), kind}]
+        if folder != path.absolute().parent and f"{stem}_{kind}.tsv" in names:
+            fitting.append(f"{stem}_{kind}.tsv")
+        if fitting:
+            inherited = max(sorted(fitting), key=len)
+            return find_copy(folder / inherited, inherited)
+        if (folder / "dataset_description.json").exists():
+            break
     return None
 
 

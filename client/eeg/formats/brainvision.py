@@ -10,6 +10,7 @@ import mne
 import numpy as np
 
 from client.eeg.formats import source as sources
+from client.eeg.formats.copies import find_copy
 from client.eeg.formats.source import Hints, Read, Source, Spill, blamed_on, check_size, warn
 from client.eeg.marks import BREAK, Mark
 from fedeeg.errors import InputError
@@ -108,7 +109,8 @@ def _partner(path: Path, pointer: str, endings: tuple[str, ...]) -> Path | None:
     twin = next(filter(None, twins), None)
     if twin and twin != pointed:
         warn(f"The header points to another file, as after renaming. {twin.name} was read.")
-    return twin or pointed
+    names = (*(path.stem + end for end in endings), named.name)
+    return twin or pointed or next(filter(None, (find_copy(path, name) for name in names)), None)
 
 
 def _binary(

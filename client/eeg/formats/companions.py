@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from client.eeg.formats import clock as clocks
+from client.eeg.formats.copies import choose_copy, files_beside, original_name
 from client.eeg.formats.source import Source, blamed_on, read_small_text, warn
 from client.eeg.formats.table import read_table
 from client.eeg.marks import Mark
@@ -42,15 +43,26 @@ def _key(name: str) -> str:
 
 def shared_stem(name: str) -> str:
     """What a recording's name has in common with its companions'."""
-    return _STREAMS.sub("", _COMPANION.sub(".csv", _key(name)))
+    return _STREAMS.sub("", _COMPANION.sub(".csv", _key(original_name(name))))
 
 
 def companions_of(path: Path) -> list[Path]:
-    stem = shared_stem(path.name)
-    others = sorted(
-        other for other in path.parent.iterdir() if _COMPANION.search(other.name.lower())
-    )
-    return [o for o in others if shared_stem(o.name) == stem]
+    """One copy of each, the CSV first."""
+    stem, copies = shared_stem(path.name), defaultdict(list)
+    for other in files_beside(path, lambda name: _COMPANION.search(name.lower())):
+        if shared_stem(other.name) == stem:
+            copies[_key(original_name(other.name))].append(other)
+    chosen = [
+        # Beside the recording's own JSON, a numbered one is another's, and needs no remark.
+        copy
+        for files in copies.values()
+        if (copy := choose_copy(path, files, quiet=not _is_csv(files[0])))
+    ]
+    return sorted(chosen, key=lambda file: not _is_csv(file))
+
+
+def _is_csv(path: Path) -> bool:
+    return original_name(path.name).lower().endswith(".csv")
 
 
 def add_companions(
@@ -65,8 +77,8 @@ def add_companions(
     `clock` gives each sample's time, (n_times,) in seconds.
     """
     lists = []
-    for companion in sorted(companions_of(path), key=lambda file: file.suffix.lower() != ".csv"):
-        if companion.suffix.lower() == ".csv":
+    for companion in companions_of(path):
+        if _is_csv(companion):
             lists.append(_from_csv(companion))
             continue
         with blamed_on(companion, "it is not the JSON that Emotiv writes"):

@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -13,7 +14,7 @@ from typing import Any
 
 from client.eeg.formats.source import blamed_on, read_small, warn
 from fedeeg.errors import InputError
-from fedeeg.text import CODE_PAGE, decode, fold, tidy
+from fedeeg.text import CODE_PAGE, decode, fold, is_garbled, is_unicode, tidy, ungrouped
 
 Grid = list[tuple[int, list[str]]]  # line numbers and cells
 Columns = Mapping[str, Sequence[str]]  # each column's name, and the headings that mean it
@@ -34,6 +35,7 @@ class Row:
     cells: dict[str, str]
     scales: dict[str, float]  # seconds per unit, where a heading names one
     doubtful: str  # the signs that may part either thousands or decimals in this file
+    grouping: str  # the sign that other cells show to part thousands, if any
 
     def text(self, column: str) -> str:
         return self.cells.get(column, "")
@@ -48,7 +50,11 @@ class Row:
         start = f"{self.place}: the {column} {cell[:30]!r}"
         if re.fullmatch(r"\d+:\d\d", cell):
             raise InputError(f"{start} could be minutes or hours. Write seconds, or h:mm:ss.")
-        if (match := re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", cell)) and match[1] in self.doubtful:
+        match = re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", cell)
+        cell = (
+            cell.replace(match[1], "") if match and match[1] == self.grouping else ungrouped(cell)
+        )
+        if match and match[1] in self.doubtful and not self.grouping:
             raise InputError(
                 f"{start} could hold thousands or decimals. Write it without a thousands "
                 "separator, or with another number of decimals."
@@ -84,7 +90,7 @@ def read_table(
     if is_workbook and len(tables) > 1:
         raise InputError(f"{path} has such a table on several worksheets. Keep it on one.")
     name, (index, headings) = max(tables.items(), key=lambda item: len(item[1][1]))
-    header = grids[name][index][1]
+    header, body = grids[name][index][1], grids[name][index + 1 :]
     positions: dict[str, int] = {}
     for position, (column, _) in headings.items():
         if positions.setdefault(column, position) != position:
@@ -95,19 +101,29 @@ def read_table(
     if times:
         _require_plain_times(path, header, headings, {column: columns[column] for column in times})
     doubtful = "" if decimals or is_workbook else ",." if name == ";" else ","
-    is_unicode = is_workbook or "\ufffd" not in decode(content, name=str(path), errors="replace")
+    grouping = _grouping([cells[at] for _, cells in body for at in headings if at < len(cells)])
+    in_code_page = not is_workbook and not is_unicode(content)
     rows = []
-    for line, cells in grids[name][index + 1 :]:
+    for line, cells in body:
         place = f"{path}, {'row' if is_workbook else 'line'} {line}"
         if any(cells[len(header) :]) and not is_workbook:
             raise InputError(f"{place} has more cells than there are headings. Quote any {name!r}.")
         values = {column: cells[at] for column, at in positions.items() if at < len(cells)}
-        if not is_unicode and any(map(_is_garbled, values.values())):
+        if in_code_page and any(map(is_garbled, values.values())):
             raise InputError(f"{place} is in an unknown code page. Save the file as CSV UTF-8.")
         if any(values.values()) and cells != header:
             scales = dict(headings.values())
-            rows.append(Row(place=place, cells=values, scales=scales, doubtful=doubtful))
+            rows.append(
+                Row(place=place, cells=values, scales=scales, doubtful=doubtful, grouping=grouping)
+            )
     return rows
+
+
+def _grouping(cells: list[str]) -> str:
+    """Beside `1,200.25`, `1,300` is no longer in doubt."""
+    signs = {re.sub(r"[-+\d]", "", cell)[0] for cell in cells if ungrouped(cell) != cell}
+    both = [cell for cell in cells if ungrouped(cell) != cell and {",", "."} <= set(cell)]
+    return signs.pop() if both and len(signs) == 1 else ""
 
 
 def _require_plain_times(
@@ -134,11 +150,6 @@ def _require_plain_times(
         warn(f"These columns of {path.name} are not read: {', '.join(unread)}.")
 
 
-def _is_garbled(cell: str) -> bool:
-    """Western words have an odd accent. Other scripts, misread as Western, have little else."""
-    return bool(re.search(r"[^\x00-\x7f]{3}|([^\x00-\x7f].?){4}", cell))
-
-
 def _header(
     grid: Grid, columns: Columns, needs: Sequence[Sequence[str]]
 ) -> tuple[int, dict[int, tuple[str, float]]] | None:
@@ -148,12 +159,47 @@ def _header(
         found = {}
         for position, cell in enumerate(cells):
             words = heading_words(cell)
+            if " ".join(words) not in meaning:
+                words = heading_words(_without_remark(cell))
             scale = _SECONDS_PER[words.pop()] if words[1:] and words[-1] in _SECONDS_PER else 1
             if column := meaning.get(" ".join(words)):
                 found[position] = column, float(scale)
         if all(any(column in group for column, _ in found.values()) for group in needs):
             return index, found
     return None
+
+
+def _without_remark(heading: str) -> str:
+    """`Start (s, from onset)` is `Start s`, and `Group (1=control, 2=patient)` is `Group`."""
+    if not (found := re.fullmatch(r"(.+?)[(\[](.*[,;=].*)[)\]]", heading)):
+        return heading
+    first = fold(re.split("[,;]", found[2])[0])
+    if first in _SECONDS_PER:
+        return f"{found[1]} {first}"
+    return found[1] if "=" in first else heading
+
+
+def rejoined(cells: list[str], delimiter: str) -> list[str]:
+    """Headings that were cut at a delimiter within brackets or single quotes, whole again."""
+    joined, start = [], 0
+    while start < len(cells):
+        ends = range(start + 1, min(len(cells), start + _MAX_COLUMNS) + 1)
+        stop = next((n for n in ends if _is_closed("".join(cells[start:n]))), start + 1)
+        joined.append(delimiter.join(cells[start:stop]))
+        start = stop
+    return joined
+
+
+def _is_closed(text: str) -> bool:
+    in_quotes = text.startswith("'") and text.count("'") == 1
+    return not in_quotes and sum(map(text.count, "([{")) <= sum(map(text.count, ")]}"))
+
+
+def unwrapped(line: str) -> str:
+    """A spreadsheet that took a whole row for one cell saves it in quotes."""
+    found = line.startswith('"') and re.fullmatch(r'"((?:[^"]|"")*)"[,;]*', line)
+    is_row = found and re.search(r"[;\t]|,.*,|[^\d,],|,\D", found[1])  # and no lone 1,5
+    return found[1].replace('""', '"') if found and is_row else line
 
 
 def heading_words(heading: str) -> list[str]:
@@ -165,12 +211,37 @@ def _delimited(path: Path, content: bytes) -> dict[str, Grid]:
     text, grids = decode(content, name=str(path), errors=CODE_PAGE), {}
     if text.count("\n") > _MAX_ROWS:
         raise InputError(f"{path} has more than {_MAX_ROWS:,} rows, the limit for a table.")
-    for delimiter in (d for d in ",;\t|" if d in text or d == ","):
+    lines = text.split("\n")
+    if all(unwrapped(line) != line for line in lines if line):
+        text = "\n".join(map(unwrapped, lines))
+    spaced = " " * ('" "' in text)  # as R writes a table
+    for delimiter in (d for d in ",;\t|" + spaced if d in text or d == ","):
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         with blamed_on(path, "a quotation mark is never closed"):
             rows = ((reader.line_num, [tidy(cell) for cell in row]) for row in reader)
-            grids[delimiter] = [(line, cells) for line, cells in rows if any(cells)]
+            grid = [(line, cells) for line, cells in rows if any(cells)]
+        # Between commas, an extra cell may be half of a number, unless R's quotes say otherwise.
+        may_number = delimiter != "," or bool(re.search(r'^"\d+",', text, re.MULTILINE))
+        grids[delimiter] = _realigned(grid, delimiter, may_number=may_number)
     return grids
+
+
+def _realigned(grid: Grid, delimiter: str, *, may_number: bool) -> Grid:
+    """With each heading above its own column."""
+    body = [cells for _, cells in grid[1:]]
+    if may_number and body and all(len(cells) == len(grid[0][1]) + 1 for cells in body):
+        numbers = [
+            int(cells[0]) if re.fullmatch(r"[1-9]\d{0,8}", cells[0]) else 0 for cells in body
+        ]
+        rises = all(a < b for a, b in itertools.pairwise([0, *numbers]))
+        if rises and any(cells[-1] for cells in body):  # R gives its row numbers no heading
+            return [(grid[0][0], ["", *grid[0][1]]), *grid[1:]]
+    for index, (line, cells) in enumerate(grid[:_TITLE_ROWS]):
+        joined, below = rejoined(cells, delimiter), grid[index + 1 : index + 1 + _TITLE_ROWS]
+        fits = below and not any(any(row[len(joined) :]) for _, row in below)
+        if len(joined) < len(cells) and fits and not any(map(str.isdecimal, joined)):
+            return [*grid[:index], (line, joined), *grid[index + 1 :]]
+    return grid
 
 
 def _worksheets(path: Path, content: bytes) -> dict[str, Grid]:

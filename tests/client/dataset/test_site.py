@@ -12,7 +12,6 @@ from typer.testing import CliRunner
 import recordings as files
 from client.cli import app
 from client.dataset import cache
-from client.dataset.draft import guess_subject
 from client.dataset.folder import open_folder
 from client.dataset.review import review_site
 from fedeeg.errors import InputError
@@ -186,20 +185,6 @@ def test_init_drafts_a_file_that_works_once_its_markers_are_filled_in(site):
     filled = draft.replace('# "Stimulus/S  1" = "CLASS"', '"Stimulus/S  1" = "rest"')
     (site / "site.toml").write_text(filled, "utf-8")
     assert findings(site)["windows"] == {"007": {"rest": 17}}
-
-
-@pytest.mark.parametrize(
-    ("file", "subject"),
-    [
-        ("S002/S002E01.edf", "S002"),
-        ("P07 rest.vhdr", "P07"),
-        ("day1/007_task.csv", "007"),
-        ("sub-ab/eeg/sub-ab_run-1_eeg.edf", "ab"),
-        ("pilot_EPOCX_123456_2024.07.02T13.54.25+08.00.md.csv", "pilot"),
-    ],
-)
-def test_subjects_are_guessed_from_paths(file, subject):
-    assert guess_subject(file) == subject
 
 
 def test_the_cache_is_mapped_reused_and_rebuilt(site, study, make_study, monkeypatch):

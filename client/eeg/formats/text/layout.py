@@ -1,10 +1,10 @@
 """Finding the columns of a signal file: past titles, with any delimiter, in any Unicode form."""
 
-import csv
 import gzip
 import io
 import itertools
 import re
+import unicodedata
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,16 +12,21 @@ from pathlib import Path
 
 from client.eeg import channels
 from client.eeg.formats.signals import is_motion_export
-from client.eeg.formats.source import Hints, NotARecording, blamed_on, check_size
+from client.eeg.formats.source import Hints, NotARecording, blamed_on, check_size, warn
+from client.eeg.formats.table import unwrapped
+from client.eeg.formats.text.headings import DELIMITERS, cells_of, headings_of
 from fedeeg.errors import InputError
-from fedeeg.text import CODE_PAGE, encoding_of, fold, tidy
+from fedeeg.text import CODE_PAGE, encoding_of, fold, ungrouped
 
 _MAX_LINE = 100_000  # characters
 _HEAD = 60  # lines that are searched for the header
-_DELIMITERS = ("\t", ";", "|", ",", " ")  # a comma may be a decimal sign, so it comes late
 _RATE = re.compile(
-    r"\b(?:sampl(?:ing|e)[ _]?(?:rate|frequency)|sampling|sfreq|srate)(?: ?\(Hz\))?\s*[:=,;\t]\s*"
-    r"(?:[\w.;\"]*?eeg_)?(\d{1,9})(?:[.,](\d+))? ?(k?Hz)?",  # Emotiv: eeg_128;mot_64
+    r"\b(?:sampl(?:ing|e)[ _]?(?:rate|freq(?:uency)?)|sampling|sfreq|srate|fs(?= ?[:=(\[]))"
+    r"(?:[ _]?[(\[]?(?:in )?(k?Hz)[)\]]?)?[\"']?\s*[:=,;\t][\s,;]*[\"']?"
+    r"(?:[\w.;\"]*?eeg_)?"  # Emotiv: eeg_128;mot_64
+    r"(\d{1,2}[., '\u2019]\d{3}[.,]\d{1,9}|\d{1,2}[ '\u2019]\d{3}(?!\d)"
+    r"|\d{1,9}(?:[.,]\d+)?(?:e\+?\d\d?)?)"
+    r"[\"',;\s]*(k?Hz)?",
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
@@ -52,14 +57,7 @@ def lines_of(path: Path) -> Generator[tuple[int, str], None, None]:
                         "Export the file again, with a row for each sample."
                     )
                 if line.strip(' \t\n,;|"\x1a\xa0'):
-                    yield number, line.rstrip("\n\x1a")
-
-
-def cells_of(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
-    return [
-        tidy(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    ]
+                    yield number, unwrapped(line.rstrip("\n\x1a"))
 
 
 def may_be_eeg(name: str, hints: Hints) -> bool:
@@ -78,16 +76,19 @@ def find_layout(path: Path, hints: Hints) -> Layout:
         raise InputError(f"{path} is empty. Export it again.")
     # Of the last two lines, one may be cut short or be a title.
     last = [line for _, line in head[-2:]]
-    delimiter = next((d for d in _DELIMITERS if any(_splits(line, d) for line in last)), ",")
+    delimiter = next((d for d in DELIMITERS if any(_splits(line, d) for line in last)), ",")
     rows = [cells_of(line, delimiter) for _, line in head]
-    names, index = _names(path, head, rows, hints)
+    names, index = _names(path, head, rows, delimiter, hints)
     units = [channels.unit_in(name) for name in names]
     if index < len(rows) and any(stated := _units(rows[index])):
-        units, index = (stated + [""] * len(names))[: len(names)], index + 1
+        padded = stated + [""] * len(names)
+        units, index = [new or old for new, old in zip(padded, units, strict=False)], index + 1
+    if _has_row_numbers(names, rows[index:], hints):
+        names, units = ["", *names], ["", *units]
     if index >= len(rows):
         raise InputError(f"{path} has a header and no samples. Export it again.")
     check_size(path, n_signals=len(names))
-    title = " ".join(line for _, line in head[:index])
+    title = " | ".join(line for _, line in head[:index])
     count = re.search(r"\bsamples\s*:\s*(\d{1,15})", title, re.IGNORECASE)
     commas = any(re.fullmatch(r"-?\d+,\d+", cell) for row in rows[index:] for cell in row)
     return Layout(
@@ -103,19 +104,41 @@ def find_layout(path: Path, hints: Hints) -> Layout:
 
 def _units(cells: list[str]) -> list[str]:
     """The voltage units in a row of units, such as `s,µV,µV`."""
-    bare = (cell.strip("()[]") for cell in cells)
+    bare = (cell.strip("()[]'#% ") for cell in cells)
     return [] if _is_sample(cells) else [unit if channels.volts_per(unit) else "" for unit in bare]
 
 
+def _has_row_numbers(names: list[str], samples: list[list[str]], hints: Hints) -> bool:
+    """R numbers the rows, and gives that column no heading."""
+    if len(samples) < 3 or any(len(row) != len(names) + 1 for row in samples[:-1]):
+        return False
+    whole = samples[:-1]
+    if not all(re.fullmatch(r"\d{1,15}", row[0]) and row[-1] for row in whole):
+        return False
+    counts = all(int(b[0]) - int(a[0]) == 1 for a, b in itertools.pairwise(whole))
+    if may_be_eeg(names[0], hints):
+        return counts
+    # The numbers could be the first heading's own, unless the next column is a clock or counter.
+    try:
+        second = [float(row[1].replace(",", ".")) for row in whole]
+    except ValueError:
+        return False
+    return counts and second == sorted(second) and second[0] < second[-1]
+
+
 def _stated_rate(title: str) -> float | None:
-    found = _RATE.search(title)
-    if not found:
+    if not (found := _RATE.search(unicodedata.normalize("NFKC", title))):
         return None
-    whole, decimals, unit = found.groups("")
-    if len(decimals) == 3 and len(whole) <= 2 and unit.lower() != "khz":
-        # 1,000 is a thousand. 50.000 could be either, so the timestamps or the user must say.
-        return float(whole + decimals) if len(whole) == 1 else None
-    return float(f"{whole}.{decimals}") * (1000 if unit.lower() == "khz" else 1)
+    number, in_khz = ungrouped(found[2]), (found[3] or found[1] or "").lower() == "khz"
+    if re.fullmatch(r"[1-9]\d?[.,]\d{3}", number) and not in_khz:
+        if len(number) > len("1,000"):
+            return None  # 50.000 could be either, so the timestamps or the user must say
+        number = re.sub("[.,]", "", number)
+        warn(f"The sampling rate {found[2]} in its title was taken for {number} Hz.")
+    try:
+        return float(number.replace(",", ".")) * (1000 if in_khz else 1)
+    except ValueError:
+        return None  # as in 1,000,8, where a comma also parts cells
 
 
 def _splits(line: str, delimiter: str) -> bool:
@@ -125,11 +148,18 @@ def _splits(line: str, delimiter: str) -> bool:
     )
 
 
+def _widths(samples: list[list[str]]) -> range:
+    """How many columns these rows may have, since empty cells at their ends may be none."""
+    filled = max((n + 1 for row in samples for n, cell in enumerate(row) if cell), default=0)
+    return range(filled, max(map(len, samples), default=0) + 1)
+
+
 def _names(
-    path: Path, head: list[tuple[int, str]], rows: list[list[str]], hints: Hints
+    path: Path, head: list[tuple[int, str]], rows: list[list[str]], delimiter: str, hints: Hints
 ) -> tuple[list[str], int]:
     """The columns' names, and the index of the row below them."""
     given = {fold(name) for name in hints.channels}
+    widths = _widths([row for row in rows[-_HEAD // 2 :] if _is_sample(row)])
     for index, ((_, line), cells) in enumerate(zip(head, rows, strict=True)):
         if labels := re.search(r"\blabels\s*:([^,;\t|\"]+)", line, re.IGNORECASE):  # TestBench
             names = labels[1].split()
@@ -139,19 +169,24 @@ def _names(
             return names, next((n for n in full if _is_sample(rows[n])), index + 1)
         if is_motion_export(cells):
             raise NotARecording(f"{path} holds motion data, and no EEG.")
-        numbering = cells in ([str(n + first) for n in range(len(cells))] for first in (0, 1))
+        numbered = cells if cells[0] else cells[1:]  # pandas leaves its index without a heading
+        numbering = numbered in ([str(n + first) for n in range(len(numbered))] for first in (0, 1))
         if _is_sample(cells) and not (numbering and len(cells) > 2):
             if index == 0 and given and all(map(str.isdecimal, given)):
                 return [str(number) for number in range(1, len(cells) + 1)], 0
             continue
+        cells = headings_of(line, delimiter, widths, given)
         known = [cell for cell in cells if may_be_eeg(cell, hints)]
         below = rows[index + 1] if index + 1 < len(rows) else []
         # A title such as `Reference,Cz` has few such names, and no samples or units right below.
         is_header = len(known) > 2 or _is_sample(below) or any(_units(below))
         if is_header and any(not cell.isdecimal() or numbering for cell in known):
-            while not cells[-1]:
-                cells.pop()
-            return cells, index + 1
+            later = itertools.takewhile(
+                lambda n: not _is_sample(rows[n]), range(index + 1, len(rows))
+            )
+            named = (headings_of(head[n][1], delimiter, widths, given) for n in later)
+            if not any(set(known) <= set(other) for other in named):
+                return cells, index + 1  # and not a title that lists the channels too
     if all(map(_is_sample, rows)):
         raise InputError(
             f"{path} has no row of channel names. Add one, or name the columns 1, 2, 3… under "

@@ -11,7 +11,8 @@ import pandas as pd
 
 from client.eeg.formats.signals import is_marker, role
 from client.eeg.formats.source import blamed_on, warn
-from client.eeg.formats.text.layout import Layout, cells_of, lines_of
+from client.eeg.formats.text.headings import cells_of
+from client.eeg.formats.text.layout import Layout, lines_of
 from fedeeg.errors import InputError
 
 _BATCH_CELLS = 1_000_000
@@ -48,14 +49,18 @@ def _checked_lines(path: Path, layout: Layout) -> Iterator[tuple[int, str]]:
     needed = 1 + max((n for n, name in enumerate(names) if not _may_lack(name)), default=0)
     ends_in_list = role(names[-1]) == "markers"  # Cortex's, whose commas are not quoted
     lines = itertools.dropwhile(lambda numbered: numbered[0] < layout.first_line, lines_of(path))
+    reached = bool(_SPARSE.match(names[-1]))  # whether any row has a cell under the last heading
     for number, line in lines:
         if delimiter == " ":
             line = " ".join(line.split())
-        if line.count(delimiter) != len(names) - 1:
+        if line.count(delimiter) == len(names) - 1:
+            reached = True
+        else:
             if ends_in_list and line.count(delimiter) >= len(names):
                 *signals, markers = line.split(delimiter, len(names) - 1)
                 line = delimiter.join([*signals, re.sub(f'["{delimiter}]', "'", markers)])
             cells = cells_of(line, delimiter)
+            reached = reached or len(cells) >= len(names)
             short = len(cells) < needed or (len(cells) < len(names) and not cells[-1])
             if short and next(lines, None) is None:
                 warn(f"The last row, line {number}, is incomplete and was left out.")
@@ -66,6 +71,11 @@ def _checked_lines(path: Path, layout: Layout) -> Iterator[tuple[int, str]]:
                     "Mend that row, or export the file again."
                 )
         yield number, line
+    if not reached:
+        warn(
+            "Every row has fewer cells than there are headings. If one heading holds a "
+            f"{delimiter!r}, the channels after it are shifted: put that heading in quotes."
+        )
 
 
 def _may_lack(name: str) -> bool:
