@@ -2,19 +2,20 @@
 
 import math
 import os
+import re
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from client.dataset.discovery import sort_files, walk
 from client.dataset.folder import SiteFolder, is_site, open_folder
 from client.dataset.listing import Listing
 from client.dataset.site_file import SiteFile
-from client.dataset.subjects.guess import UNKNOWN, guess_subjects
-from client.eeg.formats.copies import without_ending
+from client.eeg.formats import bids
 from client.eeg.formats.source import Hints
 from client.inference import outputs
 from fedeeg.errors import InputError
+from fedeeg.text import tidy
 
 _DEPTH = 4  # folders between a recording and its site.toml
 
@@ -49,7 +50,6 @@ def find_sources(paths: list[Path], *, sfreq: float | None = None) -> list[Sourc
         return site, {listing.file: listing for listing in site.listings}
 
     sources = []
-    guesses = guess_subjects(file.relative_to(root).as_posix() for file in files)
     for file, named in files.items():
         name = file.relative_to(root).as_posix()
         listing = Listing(file=name, subject=None, ranges=(), hints=Hints(), named=named)
@@ -60,22 +60,36 @@ def find_sources(paths: list[Path], *, sfreq: float | None = None) -> list[Sourc
                 continue
             listing, settings = listings.get(own, listing), site.settings or settings
             prefix = f"{site.name}/" if root in folder.parents else ""  # sites share ids
-        guess = guesses[name].subject
-        if guess == UNKNOWN:  # better apart than calibrated by a stranger
-            guess = without_ending(name.removeprefix(prefix))
         hints = replace(listing.hints, sfreq=sfreq or listing.hints.sfreq)
         sources.append(
             Source(
                 path=file,
                 listing=replace(listing, file=name, hints=hints, named=named),
                 settings=settings,
-                subject=prefix + (listing.subject or guess),
+                subject=prefix + (listing.subject or _first_id(name.removeprefix(prefix))),
                 guessed=not listing.subject,
             )
         )
     if not sources:
         raise InputError(f"site.toml ignores every recording in {paths[0]}. Name one by itself.")
     return sources
+
+
+def _first_id(file: str) -> str:
+    """A BIDS label, the path's first word with a number in it, or the file's first word.
+
+    It joins more than `init` does, so that `predict` asks before it answers for several people.
+    """
+    if label := bids.subject_of(Path(file)):
+        return label
+    path = PurePosixPath(tidy(file))
+    title = re.split(r"_(INSIGHT|EPOC|FLEX|MN8)|_?\d{2,4}\.\d\d\.\d\d", path.stem)[0] or path.stem
+    for part in (*path.parent.parts, title):
+        if found := re.search(
+            r"(?<![^\W_])(?!ses|run|day|week|visit)[^\W\d_]*-?\d+", part, re.IGNORECASE
+        ):
+            return found[0]
+    return re.split(r"[ _.]", title)[0] or title
 
 
 def _is_result(path: Path) -> bool:

@@ -17,7 +17,8 @@ def subject_warnings(listings: Sequence[Listing]) -> list[str]:
     stated = {one.file: one.subject for one in listings if one.subject}
     named = {one.file for one in listings if one.named or one.patient}
     guesses = guess_subjects(stated)
-    by_subject, by_guess = defaultdict(dict[str, str]), defaultdict(dict[str, str])
+    by_subject: dict[str, dict[str, str]] = defaultdict(dict)  # a file for each guess
+    by_guess: dict[str, dict[str, str]] = defaultdict(dict)  # a file for each subject
     for file, subject in stated.items():
         guess = guesses[file]
         is_plain = not guess.doubt or any(term.kind == "occasion" for term in terms_of(subject))

@@ -24,7 +24,7 @@ from client.dataset.subjects.patterns import (
 from client.dataset.subjects.terms import DIAGNOSES, Term, terms_of
 from fedeeg.errors import abridge
 
-UNKNOWN = "unknown"  # the subject of files whose names tell nothing
+_UNKNOWN = "unknown"  # the subject of files whose names tell nothing
 _BIDS = re.compile(r"(?:^|/)sub-([^\W_]+)_[^/]*eeg[^/]*$")
 _TUH = re.compile(r"(?:^|/)(aa[a-z]{6}(?=_s\d{3})|\d{8}(?=_s\d{3}_[at]))[^/]*$")
 _NIHON_KOHDEN = re.compile(r"([A-Z]{2}\d{3}(?!.?(?:E[OC]|ON|OFF|PRE|[STVR]\d))[\dA-Z]{3})\.\w+$")
@@ -54,7 +54,7 @@ def guess_subjects(files: Iterable[str]) -> dict[str, Guess]:
     guesses = {}
     for file in names:
         choice = chosen[file]
-        subject = "_".join(term.text for term in choice.terms) or UNKNOWN
+        subject = "_".join(term.text for term in choice.terms) or _UNKNOWN
         is_named = any(term.kind == "person" for term in choice.terms)
         doubt = choice.doubt or (ALONE if alone and not is_named else "")
         guesses[file] = Guess(subject=spelling.setdefault(choice.key, subject), doubt=doubt)

@@ -88,7 +88,7 @@ def _are_visits(numbers: Names, words: Names) -> bool:
     """As in V1/anna and V2/anna, where there are as many words as numbers."""
     found = [term for own in numbers.values() for term in own]
     short = all(term.label in VISITS and len(term.text) == 2 for term in found)
-    n_words = len({own[0].key for own in words.values() if own})
+    n_words = len({own[0].key for own in words.values() if own and len(own[0].key) > 2})
     return short and n_words >= len({term.key for term in found})
 
 
@@ -170,7 +170,8 @@ def _with_suffixes(chosen: dict[str, Choice], names: Names) -> dict[str, Choice]
 
 def _by_word(words: Names, names: Names) -> dict[str, Choice]:
     """The first word is the person, with what follows unless most people have that too."""
-    heads, tails = defaultdict(set), defaultdict(set)
+    heads: dict[str, set[str]] = defaultdict(set)
+    tails: dict[str, set[str]] = defaultdict(set)
     for first, *others in words.values():
         tails[first.key] |= {term.key for term in others}
         for term in others:
