@@ -49,6 +49,8 @@ PLAIN = "{t},{a},{b},{c},{m}"
         ("# columns: Fp1,Fp2,O1,Marker,Time", "{a},{b},{c},{m},{t}"),
         ("# channels: Fp1, Fp2, O1\nTime,Fp1,Fp2,O1,Marker", PLAIN),
         ("# Time,Fp1,Fp2,O1,Marker\n# s,uV,uV,uV,", PLAIN),
+        ("Time,Fp1,Fp2,O1,Marker\ns,-,-,-,-", PLAIN),
+        ("Time,Fp1,Fp2,O1,Marker\n[s],[uV],(uV),µV,code", PLAIN),
         ("#,Time,Fp1,Fp2,O1,Marker", "{r}," + PLAIN),
         (",Time,Fp1,Fp2,O1,Marker", "{n}," + PLAIN),
         ('"Time","Fp1","Fp2","O1","Marker"', '"{r}",' + PLAIN),
@@ -72,6 +74,11 @@ def test_numbered_columns_beside_an_index(tmp_path):
 def test_a_remark_may_say_that_a_column_is_no_signal(tmp_path):
     raw, _ = read(written(tmp_path, "Time,Fp1 (quality),'Fp1 [mV]',Fp2,Marker\ns,,,uV,"))
     assert pytest.approx(DATA[:, 1:], abs=1e-3) == raw.get_data("eeg").T * [1e3, 1e6]
+
+
+def test_a_row_of_units_may_say_so_too(tmp_path):
+    raw, warnings = read(written(tmp_path, "Time,Fp1,Fp2,O1,Marker\ns,uV,uV,kOhm,"))
+    assert (scalp(raw), "kOhm" in warnings[0]) == (["Fp1", "Fp2"], True)
 
 
 def test_a_shift_that_cannot_be_undone_is_not_silent(tmp_path):

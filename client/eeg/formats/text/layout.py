@@ -80,7 +80,7 @@ def find_layout(path: Path, hints: Hints) -> Layout:
     rows = [cells_of(line, delimiter) for _, line in head]
     names, index = _names(path, head, rows, delimiter, hints)
     units = [channels.unit_in(name) for name in names]
-    if index < len(rows) and any(stated := _units(rows[index])):
+    if index < len(rows) and (stated := _units(rows[index])):
         padded = stated + [""] * len(names)
         units, index = [new or old for new, old in zip(padded, units, strict=False)], index + 1
     if _has_row_numbers(names, rows[index:], hints):
@@ -103,9 +103,11 @@ def find_layout(path: Path, hints: Hints) -> Layout:
 
 
 def _units(cells: list[str]) -> list[str]:
-    """The voltage units in a row of units, such as `s,µV,µV`."""
-    bare = (cell.strip("()[]'#% ") for cell in cells)
-    return [] if _is_sample(cells) else [unit if channels.volts_per(unit) else "" for unit in bare]
+    """The cells of a row of units, such as `s,µV,µV` or `s,-,-`. Empty for any other row."""
+    bare = [cell.strip("()[]'#% ") for cell in cells]
+    units = ["" if fold(unit) in ("-", "–", "n/a", "s", "ms") else unit for unit in bare]
+    is_units = any(map(channels.volts_per, units)) or not any(units)
+    return units if is_units and not _is_sample(cells) else []
 
 
 def _has_row_numbers(names: list[str], samples: list[list[str]], hints: Hints) -> bool:
