@@ -31,10 +31,14 @@ def write_draft(folder: Path) -> tuple[Path, list[str]]:
     files, markers, unplaced = [], Counter[str](), dict[str, None]()
     not_recordings = list(site.skipped)
     for review in review_site(site, None):
-        if review.skipped:
+        lacks_rate = "sfreq" in (review.skipped or review.problem or "")
+        is_matrix = review.listing.file.lower().endswith((".mat", ".npy"))
+        if review.skipped and not (is_matrix and "site.toml" in review.skipped):
             not_recordings.append(review.listing.file)
             continue
-        files.append((review.listing.file, _about(review, folder), review.problem or ""))
+        asked = ["# sfreq = 128  # samples a second"] * lacks_rate
+        asked += ['# channels = ["Fp1", "Fp2"]  # all of them, in order'] * bool(review.skipped)
+        files.append((review.listing.file, _about(review, folder), asked))
         if review.raw is not None and review.survey:
             markers.update(mark.label for mark in marks_of(review.raw) if mark.is_event)
             unused = (name for name in review.raw.ch_names if name not in review.survey.channels)
@@ -69,7 +73,7 @@ def _is_sheet(path: Path) -> bool:
 
 def _about(review: Review, folder: Path) -> str:
     if review.raw is None or review.survey is None:
-        return f"NOT READ: {tidy(str(review.problem).replace(f'{folder}/', ''))}"
+        return f"NOT READ: {tidy(str(review.problem or review.skipped).replace(f'{folder}/', ''))}"
     sfreq, n_chans = review.raw.info["sfreq"], len(review.survey.channels)
     about = f"{n_chans} EEG channels, {sfreq:g} Hz, {review.raw.duration:.0f} s."
     return "\n# ".join(map(tidy, [about, *review.warnings]))
@@ -123,7 +127,7 @@ def _channels(unplaced: list[str]) -> list[str]:
 
 
 def _recordings(
-    files: list[tuple[str, str, str]],
+    files: list[tuple[str, str, list[str]]],
     guesses: dict[str, Guess],
     doubts: list[str],
     *,
@@ -138,7 +142,7 @@ def _recordings(
         *(f"# {line}" for doubt in doubts for line in textwrap.wrap(tidy(f"WARNING: {doubt}"), 96)),
         "",
     ]
-    for file, about, problem in files:
+    for file, about, asked in files:
         subject = f"subject = {_quoted(guesses[file].subject)}"
         check = "  # CHECK: the names are ambiguous" * bool(guesses[file].doubt)
         lines += [f"# {about}", "[[recordings]]", f"file = {_quoted(file)}"]
@@ -146,5 +150,5 @@ def _recordings(
             f"# {subject}  # the sheet should say" if with_sheet else subject + check,
             '# class = "CLASS"',
         ]
-        lines += ["# sfreq = 128  # samples a second"] * ("sfreq" in problem) + [""]
+        lines += [*asked, ""]
     return lines

@@ -134,6 +134,7 @@ def _listing(file: str, entries: list[Entry], settings: SiteFile) -> Listing:
             channels=settings.channels | {k: v for e in entries for k, v in e.channels.items()},
             sfreq=agreed("sfreq", [entry.sfreq for entry in entries]),
             unit=agreed("unit", [entry.unit for entry in entries]),
+            variable=agreed("variable", [entry.variable for entry in entries]),
         ),
         named=any(not set(entry.file) & set("*?") for entry in entries),
     )

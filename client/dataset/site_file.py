@@ -39,7 +39,13 @@ def _placed(channels: dict[str, str]) -> dict[str, str]:
     return channels
 
 
-Channels = Annotated[dict[str, str], AfterValidator(_placed)]
+def _numbered(channels: Any) -> Any:
+    """A list names the channels 1, 2, 3 and so on."""
+    is_list = isinstance(channels, list)
+    return {str(n): name for n, name in enumerate(channels, 1)} if is_list else channels
+
+
+Channels = Annotated[dict[str, str], BeforeValidator(_numbered), AfterValidator(_placed)]
 Text = Annotated[str, BeforeValidator(_text), Field(pattern=r"\S", max_length=1000)]
 Seconds = Annotated[float, Field(ge=0, le=1e7)]
 
@@ -71,6 +77,7 @@ class Entry(Table):
     ranges: list[Range] = Field(default_factory=list)
     sfreq: Annotated[float, Field(ge=1, le=MAX_SFREQ)] | None = None
     unit: Text | None = None
+    variable: Text | None = None  # of a MATLAB file
     channels: Channels = Field(default_factory=dict)
 
     @model_validator(mode="after")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
+from client.dataset.subjects.guess import guess_subjects
 from client.inference import outputs
 from client.inference.calibration import uncalibrated
 from client.inference.diagnose import diagnoses, people_table
@@ -96,10 +97,13 @@ def _predict_people(
 
 def _require_distinct_people(sources: Sequence[Source]) -> None:
     """To join two people would give both one diagnosis. Names like Year7_01 and Year7_02 could."""
+    guesses = guess_subjects(source.listing.file for source in sources if source.guessed)
     for subject, own in by_person(sources).items():
         files = [source.listing.file for source in own if source.guessed]
         numbers = {tuple(re.findall(r"\d+", file)) for file in files}
-        if len(numbers) > 1 or (len(files) > 1 and not re.search(r"\d", subject)):
+        people = {guesses[file].subject for file in files}
+        is_vague = len(files) > 1 and not re.search(r"\d", subject)
+        if len(people) > 1 or len(numbers) > 1 or is_vague:
             raise InputError(
                 f"Are {abridge(files, 4)} one person's? If each file is another person, give "
                 "--group file. If all files are one person's, give --group all. Otherwise name "

@@ -11,7 +11,7 @@ from client.dataset.discovery import sort_files, walk
 from client.dataset.folder import SiteFolder, is_site, open_folder
 from client.dataset.listing import Listing
 from client.dataset.site_file import SiteFile
-from client.eeg.formats import bids
+from client.dataset.subjects.guess import conventional_id
 from client.eeg.formats.source import Hints
 from client.inference import outputs
 from fedeeg.errors import InputError
@@ -76,11 +76,11 @@ def find_sources(paths: list[Path], *, sfreq: float | None = None) -> list[Sourc
 
 
 def _first_id(file: str) -> str:
-    """A BIDS label, the path's first word with a number in it, or the file's first word.
+    """A BIDS or TUH id, the path's first word with a number in it, or the file's first word.
 
     It joins more than `init` does, so that `predict` asks before it answers for several people.
     """
-    if label := bids.subject_of(Path(file)):
+    if label := conventional_id(file):
         return label
     path = PurePosixPath(tidy(file))
     title = re.split(r"_(INSIGHT|EPOC|FLEX|MN8)|_?\d{2,4}\.\d\d\.\d\d", path.stem)[0] or path.stem

@@ -10,10 +10,9 @@ import numpy as np
 from client.analysis.site.reading import events_of, names_of, spans_of
 from client.dataset.folder import SiteFolder
 from client.dataset.review import UNLABELLED
-from client.dataset.site_file import squeezed
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import collected_warnings
-from client.eeg.marks import marks_of
+from client.eeg.marks import marker_key, marks_of
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold
 from study.query_schema import MAX_GROUPS, Analysis, validate_query
@@ -59,7 +58,7 @@ def resolve_analysis(site: SiteFolder, stated: Tables) -> tuple[Analysis, list[s
     chosen: Tables = {"trials": kind, "conditions": sorted(wanted[:MAX_GROUPS])}
     chosen |= {"channels": _frontal(channels)} | ({"window": [0, 2]} if kind == "classes" else {})
     chosen |= stated
-    asked = set(map(squeezed, chosen["conditions"]))
+    asked = set(map(marker_key, chosen["conditions"]))
     has_rt = kind == "events" and asked <= {name for own in timed for name in names_of(own)}
     chosen["measures"] = [*BANDS, *FEATURES, *[RT] * has_rt]
     if "score" in chosen or len(chosen["conditions"]) > 1:

@@ -69,6 +69,11 @@ def doubts_of(guesses: Mapping[str, Guess]) -> list[str]:
     return [f"{why}. Guessed: {abridge(some, 4)}." for why, some in examples.items() if why]
 
 
+def conventional_id(file: str) -> str | None:
+    """The person, where BIDS or the TUH corpus fixes which part of a name that is."""
+    return found[1] if (found := _BIDS.search(file) or _TUH.search(file)) else None
+
+
 def _without_dates(names: Names) -> Names:
     """2024/ and 240301 could be ids. They are dates if all names start so, and go on to more."""
 

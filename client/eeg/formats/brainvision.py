@@ -18,9 +18,6 @@ from fedeeg.errors import InputError
 Sections = dict[str, dict[str, str]]
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
-_PERSONAL = re.compile(
-    r"^[; ]*(?:patient|subject)[\w ]{0,12}[:=](.+)", re.IGNORECASE | re.MULTILINE
-)
 # A comma in a description should be written \1. The numbers at the end tell where it stops.
 _MARKER = re.compile(
     r"([^,]*),(.*?), *(\d+) *(?:, *(\d*) *(?:, *(-?\d*) *(?:, *(?:\d{14,}|0)?)?)?)?"
@@ -67,7 +64,7 @@ def read_brainvision(path: Path, hints: Hints) -> Source:
         n_times=n_times,
         read=lambda picks, start, stop: read(picks, start, stop) * resolutions[list(picks), None],
         marks=marks,
-        personal=_PERSONAL.findall(sources.read_small_text(path)),
+        personal=sources.personal_in(sources.read_small_text(path)),
     )
 
 

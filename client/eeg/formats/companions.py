@@ -12,7 +12,7 @@ import numpy as np
 
 from client.eeg.formats import clock as clocks
 from client.eeg.formats.copies import choose_copy, files_beside, original_name
-from client.eeg.formats.source import Source, blamed_on, read_small_text, warn
+from client.eeg.formats.source import Source, blamed_on, personal_in, read_small_text, warn
 from client.eeg.formats.table import read_table
 from client.eeg.marks import Mark
 from fedeeg.text import fold
@@ -82,7 +82,8 @@ def add_companions(
             lists.append(_from_csv(companion))
             continue
         with blamed_on(companion, "it is not the JSON that Emotiv writes"):
-            document = json.loads(read_small_text(companion))
+            document = json.loads(text := read_small_text(companion))
+            source.personal += personal_in(text)
             source.renames |= _wiring(document)
             lists.append(_from_json(document))
     marks: list[Mark] = []

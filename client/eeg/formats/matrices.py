@@ -1,4 +1,7 @@
-"""A recording as a bare matrix, in a MATLAB or NumPy file."""
+"""A recording as a bare matrix, in a MATLAB or NumPy file.
+
+Such files hold much else, so one that lacks a rate or names keeps no site from training.
+"""
 
 import re
 import subprocess
@@ -18,6 +21,7 @@ from client.eeg.formats.source import (
     Source,
     blamed_on,
     check_size,
+    given_rate,
     header_number,
     warn,
 )
@@ -37,10 +41,6 @@ try:
 except Exception:
     pass
 """
-
-
-class Undescribed(NotARecording):
-    """A matrix that may be a recording, once site.toml gives its rate and channels."""
 
 
 def require_sound_mat(path: Path) -> None:
@@ -147,7 +147,7 @@ def _signal(path: Path, variables: dict[str, Any], asked: str | None) -> str:
     if not rivals:
         raise NotARecording(f"{path} holds no matrix of signals. {_WANTED}")
     if len(rivals) > 1 and len(usual) != 1:
-        raise Undescribed(
+        raise NotARecording(
             f"{path} has several matrices: {abridge(rivals, 8)}. Name the recording's as variable "
             "under [[recordings]] in site.toml."
         )
@@ -173,7 +173,7 @@ def _channels(
     numbers = [int(key) for key in hints.channels if key.isdecimal() and len(key) < 9]
     if names is None and not numbers:
         counted = f" Its {len(lists[0])} names fit neither side." if lists else ""
-        raise Undescribed(
+        raise NotARecording(
             f"{path} holds a matrix of {shape[0]:,} × {shape[1]:,} without its channels' names."
             f'{counted} In site.toml, give its sfreq, and its channels as in ["Fp1", "Fp2"].'
         )
@@ -212,13 +212,11 @@ def _source(
     rate: float | None,
     unit: str,
 ) -> Source:
-    if not (sfreq := hints.sfreq or rate):
-        raise Undescribed(
+    if not (sfreq := given_rate(path, hints.sfreq, stated=rate) if hints.sfreq else rate):
+        raise NotARecording(
             f"{path} has no sampling rate. Give it as sfreq under [[recordings]] in site.toml, or "
             "with --sfreq."
         )
-    if rate not in (None, sfreq):
-        warn(f"The file states {rate:g} Hz. It was read at {sfreq:g} Hz, as asked.")
     check_size(path, n_signals=len(names), sfreq=sfreq, n_times=n_times)
     source = Source(names=names, units=[unit] * len(names), sfreq=sfreq, n_times=n_times, read=read)
     with np.errstate(all="ignore"):

@@ -23,6 +23,7 @@ MAX_SIGNALS = 1024
 MAX_SFREQ = 50_000
 MAX_DAYS = 7
 _MAX_TEXT_MB = 32
+_SLOWEST = 10  # Hz, of a rate that somebody gives
 CHUNK_VALUES = 4_000_000  # read at once
 
 T = TypeVar("T")
@@ -108,6 +109,24 @@ def check_size(path: Path, *, n_signals: int, sfreq: float = 1, n_times: int = 1
         raise InputError(f"{path} holds no samples. Export it again.")
     if n_times > MAX_DAYS * 86_400 * sfreq:
         raise InputError(f"{path} claims {n_times:,} samples. The limit is {MAX_DAYS} days.")
+
+
+def given_rate(path: Path, sfreq: float, *, stated: float | None) -> float:
+    """The site's rate, which replaces any that is `stated`. A typed 1.000 arrives here as 1."""
+    advice = f"If you mean {1000 * sfreq:g} Hz, write it without a point or comma."
+    if sfreq < _SLOWEST:
+        raise InputError(f"{path} is given a rate of {sfreq:g} Hz, too slow for EEG. {advice}")
+    if 1000 * sfreq < MAX_SFREQ:
+        warn(f"It was read at only {sfreq:g} Hz, as asked. {advice}")
+    if stated not in (None, sfreq):
+        warn(f"The file states {stated:g} Hz. It was read at {sfreq:g} Hz, as asked.")
+    return sfreq
+
+
+def personal_in(header: str) -> list[str]:
+    """What a header in text gives as the person's name or id."""
+    key = r"\b(?:patient|subject|participant|user|first|last|full)[ _]?(?:name|id)?"
+    return re.findall(rf'(?i){key}"?[ \t]*[:=][ \t]*"?([^,;|"\t\n]{{1,80}})', header)[:100]
 
 
 def header_number(written: str) -> float:

@@ -239,3 +239,22 @@ def test_a_bids_table_names_channels_in_its_own_spelling(tmp_path):
     names = ["EEG Fp1", "EEG T3-REF", "EEG O1", "EEG O2"]
     raw, [warning] = read(bent_edf(tmp_path / "sub-1_eeg.edf", zip(names, SIGNAL, strict=True)))
     assert (scalp(raw), survey(raw).live, "Oz" in warning) == (["T7", "O1", "O2"], ["O2"], True)
+
+
+def test_init_asks_for_what_a_matrix_lacks_and_a_stray_one_blocks_nothing(tmp_path):
+    np.save(tmp_path / "P1.npy", SIGNAL.T)
+    np.save(tmp_path / "scores.npy", np.eye(3))
+    findings = inspect_path(tmp_path)
+    assert (len(findings["skipped"]), findings["problems"]) == (2, [])
+    draft = write_draft(tmp_path)[0].read_text()
+    assert "scores.npy" not in draft.partition("[markers]")[2]
+    filled = draft.replace('# channels = ["Fp1", "Fp2"]', f"channels = {json.dumps(NAMES)}")
+    (tmp_path / "site.toml").write_text(filled.replace("# sfreq", "sfreq"))
+    [recording] = inspect_path(tmp_path)["recordings"]
+    assert (recording["channels"], recording["n_samples"]) == (NAMES, N)
+
+
+def test_the_name_in_a_title_row_is_hidden_in_its_markers(tmp_path):
+    marker = files.spikes(N, {256: f"{PERSON} blinks"}, "")
+    path = files.emotiv_pro(tmp_path / "a.csv", files.eeg(5, N), Event=marker)
+    assert events(read(path)[0]) == [(256, 0, "[hidden] blinks")]

@@ -110,6 +110,10 @@ def test_names_that_may_be_several_people_are_never_joined(model, tmp_path):
     )
     rows, _ = predicted(model, tmp_path / "in", "--group", "file", out=tmp_path / "out.csv")
     assert [row["label"] for row in rows.values()] == ["control", "epilepsy"]
+    for n, person in enumerate(("aaaaaaab", "aaaaaaac")):
+        write_person(tmp_path / f"tuh/{person}_s001_t000.edf", 901 + n, 25 * n)
+    rows, _ = predicted(model, tmp_path / "tuh", out=tmp_path / "out.csv")
+    assert list(rows) == ["aaaaaaab", "aaaaaaac"]
 
 
 def test_what_is_about_windows_is_refused_and_the_card_says_what_the_model_is(model, tmp_path):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from client.eeg import channels
 from client.eeg.formats.signals import is_motion_export
-from client.eeg.formats.source import Hints, NotARecording, blamed_on, check_size, warn
+from client.eeg.formats.source import Hints, NotARecording, blamed_on, check_size, personal_in, warn
 from client.eeg.formats.table import unwrapped
 from client.eeg.formats.text.headings import DELIMITERS, cells_of, headings_of
 from fedeeg.errors import InputError
@@ -41,6 +41,7 @@ class Layout:
     decimal: str
     sfreq: float | None  # as the title states them
     n_times: int | None
+    personal: list[str]
 
 
 def lines_of(path: Path) -> Generator[tuple[int, str], None, None]:
@@ -98,6 +99,7 @@ def find_layout(path: Path, hints: Hints) -> Layout:
         first_line=head[index][0],
         decimal="," if commas and delimiter != "," else ".",
         sfreq=_stated_rate(title),
+        personal=personal_in(title),
         n_times=int(count[1]) if count else None,
     )
 

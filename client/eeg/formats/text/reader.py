@@ -11,7 +11,7 @@ from scipy.interpolate import make_interp_spline
 from client.eeg import channels
 from client.eeg.formats import clock as clocks
 from client.eeg.formats import signals
-from client.eeg.formats.source import MAX_SFREQ, Hints, Source, Spill, check_size, warn
+from client.eeg.formats.source import Hints, Source, Spill, check_size, given_rate, warn
 from client.eeg.formats.text.layout import Layout, find_layout, may_be_eeg
 from client.eeg.formats.text.rows import batches, numbers
 from client.eeg.marks import BREAK, Mark
@@ -21,7 +21,6 @@ _TIME = re.compile(
     r"(?:original)?(?:timestamps?|time|datetime|t)(s|sec|secs|seconds|ms|us|μs|\d+hz)?|(seconds)"
 )
 _FASTEST_CLOCK = 5100  # samples per unit; with more, the unit is likely minutes or days
-_SLOWEST = 10  # Hz. No EEG is sampled more slowly
 _MAX_ROWS = 200_000_000
 _GIVE_RATE = "Give it as sfreq under [[recordings]] in site.toml, or with --sfreq."
 
@@ -66,6 +65,7 @@ def read_text(path: Path, hints: Hints) -> Source:
         sfreq=0,
         n_times=spill.n_times,
         read=spill.read,
+        personal=layout.personal,
     )
     clock = (
         signals.read_clock(source)
@@ -144,25 +144,11 @@ def _seconds(stamps: np.ndarray, name: str) -> np.ndarray | None:
     return stamps / 1000 if rate < 4 else stamps
 
 
-def _doubt_thousands(path: Path, sfreq: float) -> None:
-    """Where a point parts thousands, people type 1.000 for a thousand."""
-    advice = f"If you mean {1000 * sfreq:g} Hz, write it without a point or comma."
-    if sfreq < _SLOWEST:
-        raise InputError(f"{path} is given a rate of {sfreq:g} Hz, too slow for EEG. {advice}")
-    if 1000 * sfreq < MAX_SFREQ:
-        warn(f"It was read at only {sfreq:g} Hz, as asked. {advice}")
-
-
 def _rate(
     path: Path, source: Source, layout: Layout, measured: float | None, hints: Hints
 ) -> float:
     if hints.sfreq:
-        _doubt_thousands(path, hints.sfreq)
-        if layout.sfreq not in (None, hints.sfreq):
-            warn(
-                f"The file states {layout.sfreq:g} Hz. It was read at {hints.sfreq:g} Hz, as asked."
-            )
-        return hints.sfreq
+        return given_rate(path, hints.sfreq, stated=layout.sfreq)
     if layout.sfreq:
         if measured and abs(measured / layout.sfreq - 1) > 0.1:
             raise InputError(
