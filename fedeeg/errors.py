@@ -10,6 +10,14 @@ class InputError(ValueError):
     """A file, key or flag is wrong. The message names the cause and the remedy."""
 
 
+def explained(error: InputError | OSError) -> str:
+    """As a command or a page tells it."""
+    if isinstance(error, InputError):
+        return str(error)
+    place = f"{error.filename}: " if error.filename else ""
+    return f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that points from a wrong word to the right ones."""
     by_lower = {choice.lower(): choice for choice in choices}

@@ -3,17 +3,18 @@
 import io
 import signal
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from enum import StrEnum
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 import typer.core
 from rich.console import Console
 
-from fedeeg.errors import InputError
+from fedeeg.errors import InputError, explained
 from fedeeg.imports import require_own_packages
 
 
@@ -55,13 +56,8 @@ def plain_errors(interrupted: str = "Interrupted.") -> Iterator[None]:
     try:
         require_own_packages()
         yield
-    except InputError as error:
-        typer.echo(f"Error: {error}", err=True)
-        raise typer.Exit(2) from error
-    except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        remedy = "Check the path, its permissions and the free space."
-        typer.echo(f"Error: {place}{error.strerror or error}. {remedy}", err=True)
+    except (InputError, OSError) as error:
+        typer.echo(f"Error: {explained(error)}", err=True)
         raise typer.Exit(2) from error
     except KeyboardInterrupt as error:
         typer.echo(interrupted, err=True)
@@ -90,3 +86,15 @@ def say(text: str) -> None:
 def listed(text: str) -> list[str]:
     """The words of an option such as `--arms A,B`."""
     return [word.strip() for word in text.split(",") if word.strip()]
+
+
+NoBrowser = Annotated[bool, typer.Option("--no-browser", help="Only print the address.")]
+ConsolePort = Annotated[int, option("N", "The console's. Default: any free one.", min=0, max=65535)]
+
+
+def keep_open(address: str) -> None:
+    """Say where a console is, and wait until it is interrupted."""
+    print(f"The console is at this address. Whoever has it can act for you.\n{address}", flush=True)
+    print("Leave this window open. Ctrl-C stops it.", flush=True)
+    while True:
+        time.sleep(3600)
