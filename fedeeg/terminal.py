@@ -33,8 +33,8 @@ class CommandLine(typer.Typer):
             add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
         )
 
-    def command(self, interrupted: str = "Interrupted.") -> Any:  # type: ignore[override]
-        register = super().command()
+    def command(self, interrupted: str = "Interrupted.", name: str | None = None) -> Any:  # type: ignore[override]
+        register = super().command(name)
         return lambda function: register(plain_errors(interrupted)(function))
 
 

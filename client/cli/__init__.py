@@ -7,8 +7,16 @@ from typing import Annotated
 import typer
 
 from client.cli import analysis, federation, inference, streams
-from fedeeg.terminal import CommandLine, option, plain_console, say
-from fedeeg.text import tidy
+from fedeeg.terminal import (
+    CommandLine,
+    ConsolePort,
+    Device,
+    NoBrowser,
+    keep_open,
+    option,
+    plain_console,
+    say,
+)
 
 app = CommandLine()
 for commands in (federation, inference, streams, analysis):
@@ -21,9 +29,26 @@ Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
 def main() -> None:
     """Prepare a site's EEG recordings and train on them. FOLDER is the one that holds them.
 
-    Only start and doctor use the network, and only to reach the coordinator. live and record
-    look for LSL streams on this machine, and on hosts that you name.
+    Only open, join, start and doctor use the network, and only to reach the coordinator. live
+    and record look for LSL streams on this machine, and on hosts that you name.
     """
+
+
+@app.command(name="open", interrupted="Stopped. This site can rejoin at any time.")
+def open_(
+    folder: Folder,
+    no_browser: NoBrowser = False,
+    port: ConsolePort = 0,
+    device: Annotated[Device, typer.Option(help="Where to train.")] = Device.auto,
+    threads: Annotated[int, option("N", "Default: 1, as in a simulation.", min=1, max=1024)] = 1,
+) -> None:
+    """Start the site and open its console: a page on which all of this can be done."""
+    from client.console.app import site_console
+    from client.console.site import Site
+
+    site = Site(folder, device=device.value, threads=threads)
+    with site_console(site, port=port, browser=not no_browser) as address:
+        keep_open(address)
 
 
 @app.command()

@@ -63,12 +63,13 @@ def approve(
     """Read what a study or query would send, and decide. Default: the last that was offered."""
     home = _open(folder)
     from client.federation.consent.review import review
+    from client.federation.consent.study_summary import bulleted
     from client.federation.membership.approvals import Approvals
     from study.query_schema import kind_of
     from study.schema import SHORT_HASH
 
     proposal, summary = review(home, study, hash, base)
-    say(summary + "\n")
+    say(bulleted(summary) + "\n")
     short = proposal.hash[:SHORT_HASH]
     if hash is None:
         confirm(f"Approve this {kind_of(proposal).lower()}?", instead=f"--hash {short} to approve")

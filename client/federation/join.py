@@ -50,7 +50,8 @@ def join(folder: Path, invitation: Invitation, *, name: str, new_key: bool = Fal
         for offer in (approvals := Approvals(home)).listed():  # they were given to someone else
             if offer.approved:
                 approvals.withdraw(offer.hash)
-    is_new = not home.has_joined and not home.audit.read()  # a ledger is never begun a second time
+    # A ledger is never begun a second time. The console logs what is done before joining, too.
+    is_new = not home.has_joined and all(e["event"] == "console" for e in home.audit.read())
     opened = {"ledger": Ledger(home).open()} if is_new else {}
     if new_key or not home.key_file.exists():
         form, plain = serialization.PrivateFormat.OpenSSH, serialization.NoEncryption()

@@ -1,5 +1,6 @@
 """What a site's `status` and `doctor` tell."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 from client.federation.membership.approvals import Approvals
@@ -15,24 +16,28 @@ from study.query_schema import Query
 from study.schema import SHORT_HASH
 
 
+def rounds_sent(home: Home) -> dict[str, int]:
+    """By each study's or query's hash."""
+    sent = (e for e in home.audit.read() if e["event"] == "sent" and "round" in e)
+    return Counter(study for study, _ in {(entry["study"], entry["round"]) for entry in sent})
+
+
 def status_lines(home: Home) -> list[str]:
-    invitation, entries = home.invitation, home.audit.read()
+    invitation, entries, sent = home.invitation, home.audit.read(), rounds_sent(home)
     lines = [
         f"{home.name} is {'running' if is_running(home.path) else 'not running'}. It belongs to "
         f"{invitation.federation} at {invitation.address}.",
         f"Its fingerprint: {home.request.fingerprint}",
     ]
     for offer in Approvals(home).listed():
-        sent = [e for e in entries if e["event"] == "sent" and e.get("study") == offer.hash]
-        rounds = {entry["round"] for entry in sent if "round" in entry}
-        short = offer.hash[:SHORT_HASH]
+        rounds, short = sent.get(offer.hash, 0), offer.hash[:SHORT_HASH]
         if isinstance(offer.study, Query):
             answered = "Its sums were sent." if rounds else "No sums were sent."
             lines.append(f"Query {short}: {offer.state} on {offer.since}. {answered}")
             continue
         lines.append(
             f"Study {short}, {offer.study.model.name}: {offer.state} on {offer.since}. "
-            f"Rounds trained: {len(rounds)} of {offer.study.federation.rounds}."
+            f"Rounds trained: {rounds} of {offer.study.federation.rounds}."
         )
         if (results := home.path / "results" / short).exists():
             lines.append(f"  Results: {results}")

@@ -5,7 +5,7 @@ from client.federation.consent.study_summary import (
     CHANGING_YOUR_MIND,
     MASKING_LEAVES,
     NEVER_LEAVES,
-    bulleted,
+    Sections,
     left_out,
     promise,
     trusted_sites,
@@ -24,27 +24,25 @@ _UNCOUNTED = (
 )
 
 
-def query_summary(home: Home, query: Query, draft: Draft) -> str:
+def query_summary(home: Home, query: Query, draft: Draft) -> Sections:
     invitation = home.invitation
     title = f"Query {query.hash[:SHORT_HASH]}, for {invitation.federation} at {invitation.address}"
     counts = abridge(f"{count} in {group!r}" for group, count in draft.counts.items())
-    return bulleted(
-        {
-            title: [
-                "It asks once for sums over people, and trains nothing.",
-                *method(query.analysis),
-                "Its measures are powers in frequency bands, ratios of those, or reaction time.",
-                _UNCOUNTED if query.privacy else f"People here who fit it: {counts}.",
-                *left_out(draft.problems),
-                *(f"{group!r} is held back: {why}." for group, why in draft.withheld.items()),
-            ],
-            "What leaves this site": _leaves(home, query),
-            "What never does": [NEVER_LEAVES],
-            "What others can learn": _learnt(home, query, draft),
-            **({"What it costs": cost(home, query)} if query.privacy else {}),
-            **CHANGING_YOUR_MIND,
-        }
-    )
+    return {
+        title: [
+            "It asks once for sums over people, and trains nothing.",
+            *method(query.analysis),
+            "Its measures are powers in frequency bands, ratios of those, or reaction time.",
+            _UNCOUNTED if query.privacy else f"People here who fit it: {counts}.",
+            *left_out(draft.problems),
+            *(f"{group!r} is held back: {why}." for group, why in draft.withheld.items()),
+        ],
+        "What leaves this site": _leaves(home, query),
+        "What never does": [NEVER_LEAVES],
+        "What others can learn": _learnt(home, query, draft),
+        **({"What it costs": cost(home, query)} if query.privacy else {}),
+        **CHANGING_YOUR_MIND,
+    }
 
 
 def _leaves(home: Home, query: Query) -> list[str]:

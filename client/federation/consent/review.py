@@ -5,7 +5,7 @@ from pathlib import Path
 from client.dataset.cache import site_data
 from client.dataset.folder import open_folder
 from client.federation.consent.query_summary import query_summary
-from client.federation.consent.study_summary import summary
+from client.federation.consent.study_summary import Sections, summary
 from client.federation.local_data import LocalData, recordings_in
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home
@@ -20,7 +20,7 @@ from study.schema import SHORT_HASH, Study
 
 def review(
     home: Home, file: Path | None, digits: str | None, base: Path | None = None
-) -> tuple[Proposal, str]:
+) -> tuple[Proposal, Sections]:
     """The one in that file, with that hash or offered last, and what it would send.
 
     Raises InputError if the site could not take part. Only what passes may be approved.
@@ -37,13 +37,13 @@ def review(
     )
 
 
-def _about_study(home: Home, study: Study) -> str:
+def _about_study(home: Home, study: Study) -> Sections:
     prepared = LocalData(home, recordings_in(home)).for_study(study)
     misfits = site_data(open_folder(home.folder), study, strict=False).misfits
     return summary(home, study, prepared, misfits)
 
 
-def _about_query(home: Home, query: Query) -> str:
+def _about_query(home: Home, query: Query) -> Sections:
     answers = LocalData(home, recordings_in(home)).answers
     answers.require_ready(query)
     return query_summary(home, query, answers.draft(query))

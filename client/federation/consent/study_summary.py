@@ -23,6 +23,8 @@ from study.privacy.cohort_size import too_small, units_needed
 from study.query_schema import Budget
 from study.schema import SHORT_HASH, Privacy, Study
 
+Sections = dict[str, list[str]]  # sentences under each heading
+
 _SHOWN_PROBLEMS = 5
 NEVER_LEAVES = "Recordings, file names, subject ids, and the text of any error."
 MASKING_LEAVES = "The keys and key shares that masking needs, and which sites this one trusts."
@@ -33,11 +35,11 @@ CHANGING_YOUR_MIND = {
 }
 
 
-def summary(home: Home, study: Study, prepared: StudyData, misfits: list[str]) -> str:
+def summary(home: Home, study: Study, prepared: StudyData, misfits: list[str]) -> Sections:
     signal, invitation, split = study.signal, home.invitation, prepared.split
     _, aside = set_aside(study, prepared.training, home.name, home.policy.limits)
     validating = len(aside.people) if aside else 0
-    sections = {
+    return {
         f"Study {study.hash[:SHORT_HASH]}, for {invitation.federation} at {invitation.address}": [
             f"It trains {study.model.name} to tell apart: {abridge(map(repr, study.classes))}.",
             *_about_base(study),
@@ -56,7 +58,6 @@ def summary(home: Home, study: Study, prepared: StudyData, misfits: list[str]) -
         **({"What it costs": cost(home, study)} if study.privacy else {}),
         **CHANGING_YOUR_MIND,
     }
-    return bulleted(sections)
 
 
 def _about_base(study: Study) -> list[str]:
@@ -98,7 +99,7 @@ def left_out(problems: list[str]) -> list[str]:
     return [*shown, more + advice] if problems else []
 
 
-def bulleted(sections: dict[str, list[str]]) -> str:
+def bulleted(sections: Sections) -> str:
     bullet = textwrap.TextWrapper(96, initial_indent="- ", subsequent_indent="  ").fill
     return "\n\n".join("\n".join([title, *map(bullet, texts)]) for title, texts in sections.items())
 

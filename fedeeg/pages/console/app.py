@@ -77,7 +77,7 @@ class _App:
         if not length.isdecimal() or int(length) > _LARGEST_FORM_MB * 2**20:
             return refusal(413, f"That is over {_LARGEST_FORM_MB} MB, the limit for a form.")
         try:
-            async with request.form(max_files=4, max_fields=_MOST_FIELDS) as form:
+            async with request.form(max_files=20, max_fields=_MOST_FIELDS) as form:
                 fields: list[tuple[str, str | File]] = [
                     (key, v if isinstance(v, str) else File(v.filename or "", await v.read()))
                     for key, v in form.multi_items()

@@ -90,9 +90,11 @@ class Visit:
             pass
         raise InputError(f"{label} must be a number, such as 3 or 0.5, and not {text[:30]!r}.")
 
+    def uploads(self, name: str) -> list[File]:
+        return [v for key, v in self.fields if key == name and isinstance(v, File) and v.name]
+
     def upload(self, name: str) -> File | None:
-        files = (v for key, v in self.fields if key == name and isinstance(v, File) and v.name)
-        return next(files, None)
+        return next(iter(self.uploads(name)), None)
 
     def slow(self, key: Hashable, title: str, work: Callable[[Job], T]) -> T:
         """For a view. Until the work is done, the page shows its progress instead."""

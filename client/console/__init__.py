@@ -1,0 +1,1 @@
+"""A site's console: clicks in, one call, a page out."""

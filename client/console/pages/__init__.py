@@ -1,0 +1,1 @@
+"""One module for each tab. Their templates are in client/console/templates."""

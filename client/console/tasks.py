@@ -1,0 +1,67 @@
+"""What the console runs in processes of its own: the site itself, a recording, live use."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from datetime import datetime
+from importlib import import_module
+from typing import Any
+
+from fedeeg.errors import InputError, explained
+from fedeeg.processes import child
+
+
+class Task:
+    """One call of a function that takes `say` and plain values, and what it has said."""
+
+    def __init__(self) -> None:
+        self.lines: deque[str] = deque(maxlen=200)
+        self.address: str | None = None  # of its own page, if it has one
+        self._process: subprocess.Popen | None = None
+        self._stack, self._lock = ExitStack(), threading.RLock()
+
+    @property
+    def is_running(self) -> bool:
+        return (process := self._process) is not None and process.poll() is None
+
+    def start(self, function: Callable[..., object], **arguments: Any) -> None:
+        call = json.dumps([function.__module__, function.__name__, arguments])
+        output: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        environment = os.environ | {"PYTHONIOENCODING": "utf-8:replace"}
+        with self._lock:
+            self.stop()
+            started = child(
+                _call, call, **output, env=environment, encoding="utf-8", errors="replace"
+            )
+            self._process, self.address = self._stack.enter_context(started), None
+            threading.Thread(target=self._listen, args=[self._process], daemon=True).start()
+
+    def stop(self) -> None:
+        with self._lock:
+            self._stack.close()
+
+    def _listen(self, process: subprocess.Popen) -> None:
+        with suppress(ValueError):  # its pipe was closed
+            for line in process.stdout or ():
+                if found := re.match(r"Open (http://127\.0\.0\.1:\d+/\w+/) ", line):
+                    self.address = found[1]
+                elif line.strip():
+                    self.lines.append(f"{datetime.now():%H:%M:%S} {line.rstrip()}")
+
+
+def _call() -> None:
+    module, name, arguments = json.loads(sys.argv[1])
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a recording is closed
+    try:
+        getattr(import_module(module), name)(**arguments, say=lambda text: print(text, flush=True))
+    except (InputError, OSError) as error:
+        sys.exit(f"Error: {explained(error)}")
+    except KeyboardInterrupt:
+        print("Stopped.")
