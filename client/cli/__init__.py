@@ -17,6 +17,7 @@ from fedeeg.terminal import (
     plain_console,
     say,
 )
+from fedeeg.text import tidy
 
 app = CommandLine()
 for commands in (federation, inference, streams, analysis):
