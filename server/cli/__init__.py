@@ -1,11 +1,11 @@
 """The coordinator's command line. Heavy imports wait, so that `--help` is quick."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from fedeeg.terminal import CommandLine, log_line, option, plain_console, say
+from fedeeg.terminal import CommandLine, log_line, option, say
 from server.cli import enrolment
 from server.cli.enrolment import Folder, opened
 
