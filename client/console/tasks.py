@@ -9,7 +9,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from datetime import datetime
 from importlib import import_module
 from typing import Any
@@ -33,23 +33,22 @@ class Task:
 
     def start(self, function: Callable[..., object], **arguments: Any) -> None:
         call = json.dumps([function.__module__, function.__name__, arguments])
-        output: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         environment = os.environ | {"PYTHONIOENCODING": "utf-8:replace"}
-        with self._lock:
+        # A pipe of our own outlives the process, so that its last words are still read.
+        ours, theirs = os.pipe()
+        threading.Thread(target=self._listen, args=[ours], daemon=True).start()
+        with self._lock, open(theirs, "wb") as output:
             self.stop()
-            started = child(
-                _call, call, **output, env=environment, encoding="utf-8", errors="replace"
-            )
-            self._process, self.address = self._stack.enter_context(started), None
-            threading.Thread(target=self._listen, args=[self._process], daemon=True).start()
+            started = child(_call, call, stdout=output, stderr=output, env=environment)
+            self.address, self._process = None, self._stack.enter_context(started)
 
     def stop(self) -> None:
         with self._lock:
             self._stack.close()
 
-    def _listen(self, process: subprocess.Popen) -> None:
-        with suppress(ValueError):  # its pipe was closed
-            for line in process.stdout or ():
+    def _listen(self, pipe: int) -> None:
+        with open(pipe, encoding="utf-8", errors="replace") as output:
+            for line in output:
                 if found := re.match(r"Open (http://127\.0\.0\.1:\d+/\w+/) ", line):
                     self.address = found[1]
                 elif line.strip():

@@ -99,8 +99,9 @@ class Gate:
         if state != "approved" and not repeated:
             raise RefusedError(
                 Refusal.UNAPPROVED,
-                f"{kind_of(study)} {study.hash[:SHORT_HASH]} is {state}, not approved. To read "
-                f"about it and decide, run python -m client approve on {self._home.folder}",
+                f"{kind_of(study)} {study.hash[:SHORT_HASH]} is {state}, not approved. Read "
+                "about it and decide under Studies in the console, or run python -m client approve "
+                f"on {self._home.folder}",
             )
         require_policy(self._home, study)
 
