@@ -37,7 +37,7 @@ class Task:
         # A pipe of our own outlives the process, so that its last words are still read.
         ours, theirs = os.pipe()
         threading.Thread(target=self._listen, args=[ours], daemon=True).start()
-        with self._lock, open(theirs, "wb") as output:
+        with self._lock, os.fdopen(theirs, "wb") as output:
             self.stop()
             started = child(_call, call, stdout=output, stderr=output, env=environment)
             self.address, self._process = None, self._stack.enter_context(started)
@@ -47,7 +47,7 @@ class Task:
             self._stack.close()
 
     def _listen(self, pipe: int) -> None:
-        with open(pipe, encoding="utf-8", errors="replace") as output:
+        with os.fdopen(pipe, encoding="utf-8", errors="replace") as output:
             for line in output:
                 if found := re.match(r"Open (http://127\.0\.0\.1:\d+/\w+/) ", line):
                     self.address = found[1]
