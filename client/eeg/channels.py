@@ -22,7 +22,7 @@ _REFERENCE = re.compile(
 _PREFIXES = {
     1.0: "",
     1e-3: "m|milli|м",
-    1e-6: "u|μ|mc|mk|mu|micro|mikro|мк|[.?_\ufffd]{1,2}",  # or what is left of a lost µ
+    1e-6: "u|μ|mc|mk|mu|micro|mikro|мк|[-.?_\ufffd]{1,2}",  # or what is left of a lost µ
     1e-9: "n|nano|н",
 }
 _UNIT = re.compile(
@@ -52,7 +52,7 @@ def _spellings() -> dict[str, str]:
 def volts_per(unit: str) -> float | None:
     """None if the unit is no voltage."""
     repaired = unit.replace("Â", "").replace("Î¼", "μ")  # UTF-8 that was read as Western text
-    bare = re.sub(r"[\s()\[\]-]", "", fold(repaired))
+    bare = re.sub(r"[\s()\[\]]|(?<=\w)-|\.$", "", fold(repaired))
     fits = (v for v, prefix in _PREFIXES.items() if re.fullmatch(f"({prefix})(vs?|volts?|в)", bare))
     return next(fits, None)
 
@@ -67,6 +67,10 @@ def _leads(name: str) -> tuple[str, str]:
     bare = _UNIT.sub("", tidy(name)).upper().strip("'\". #")
     bare = re.sub(r"^(EEG|RAW|POL(?= ))[ ._:-]*|[ ._-]+(EEG|RAW|VALUE)$", "", bare)
     bare = re.sub(r"(?<=[\dZ])[ (]*(REF|[AM][12])\)?$", r"-\1", bare)  # C3M2, Fz (Ref)
+    if (two := re.fullmatch(r"([A-Z]+?(?:\d+|Z)) ?([A-Z]+(?:\d+|Z))", bare)) and all(
+        electrode_key(lead) in _spellings() for lead in two.groups()
+    ):
+        return two[1], two[2]  # a pair without its dash
     active, reference = [*re.split(r"\s*[-:_/–]\s*", bare, maxsplit=1), ""][:2]
     return active.strip(". "), re.sub(r"^EEG ", "", reference.strip(". "))
 
@@ -117,7 +121,7 @@ def is_pair(name: str) -> bool:
 def is_unplaced(name: str) -> bool:
     """Whether this looks like EEG whose place on the head the name does not give."""
     active, against = _leads(name)
-    if active in _EARS or difference(name):
+    if active in _EARS or difference(name) or name.startswith("-"):
         return False
     numbered = _NUMBERED.fullmatch(tidy(name).upper())
     return bool(numbered or (electrode(active) and against and "-" in name))

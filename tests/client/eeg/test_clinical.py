@@ -74,6 +74,13 @@ def test_chains_that_do_not_connect_are_refused_whatever_they_are_called(tmp_pat
         read(bipolar(tmp_path / "a.edf", [*LEFT, *RIGHT, "Fz-Cz", "Cz-Pz"]), channels=names)
 
 
+@pytest.mark.parametrize("dash", [" - ", "_", "/", " ", ""])
+def test_pairs_are_known_however_they_are_joined(tmp_path, dash):
+    names = [pair.replace("-", dash) for pair in LEFT[:4]]
+    raw, _ = read(bent_edf(tmp_path / "a.edf", zip(names, SIGNAL, strict=True)))
+    assert scalp(raw) == ["Fp1", "F7", "T7", "P7", "O1"]
+
+
 def test_lone_pairs_stand_for_electrodes_only_when_named_and_with_a_warning(tmp_path):
     path = bipolar(tmp_path / "a.edf", ["Fz-Cz", "Pz-O1"])
     with pytest.raises(InputError, match="bipolar"):
@@ -90,6 +97,7 @@ def test_lone_pairs_stand_for_electrodes_only_when_named_and_with_a_warning(tmp_
         ("Montage:Mueller_2", "Montage:[hidden]_2"), ("start H-7741", "start [hidden]"),
         ("born 02-MAY-1951", "born [hidden]"), ("for EEG-20/881", "for [hidden]"),
         ("Patient: Othername", "Patient: [hidden]"), ("HV; MRN 0012345; good", "HV; MRN [hidden]; good"),
+        ("PAT Othername EEG", "PAT [hidden]"),
         ("Patient ID=AB123", "Patient ID=[hidden]"), ("Mrs Othername moves", "Mrs [hidden]"),
         *[(text, text) for text in ("patient moves", "Pat not asleep", "banana", "event_id=12345", "7741", "may", "300 ms after")],
     ],

@@ -96,11 +96,11 @@ def test_random_files_of_edflib_read_as_it_reads_them(tmp_path_factory, is_bdf, 
 @pytest.mark.parametrize(
     ("lists", "expected"),
     [
-        ([[b"+%d.0\x14\x14" % n + b"+5.0\x14open\x14+6.0\x151\x14shut\x14" * (n == 1) for n in range(8)]], [(640, 0, "open"), (768, 128, "shut")]),
+        ([[b"+%d.0\x14\x14" % n + b"+5.0\x14open\x14+6\x151\x14shut\x14+7\x14end\x14" * (n == 1) for n in range(8)]], [(640, 0, "open"), (768, 128, "shut"), (896, 0, "end")]),
         ([stamps(r2=b"+2\x14ge\xf6ffnet\x14\0+3\x14ge\xc3\xb6ffnet\x14")], [(256, 0, "geöffnet"), (384, 0, "geöffnet")]),
         ([stamps(r2=b"+2\x14" + "開眼".encode("cp932") + b"\x14")], [(256, 0, "開眼")]),
         ([stamps(r1=b"+1\x14rest\x14"), [b""] * 7 + [b"+4\x14task\x14"]], [(128, 0, "rest"), (512, 0, "task")]),
-        ([stamps(r1=b"+1,5\x150,5\x14a\x14+1\x14b\x14")], [(192, 64, "+1"), (192, 64, "a"), (192, 64, "b")]),
+        ([stamps(r1=b"+1,5\x150,5\x14a\x14b\x14+1\x14")], [(192, 64, "+1"), (192, 64, "a"), (192, 64, "b")]),
         ([stamps(np.arange(8) + 0.25, r0=b"+1.25\x14late start\x14")], [(128, 0, "late start")]),
         ([stamps(r0=b"+1\x14\x01\x14\0+2\x14\x02\x14\0+3\x14a\x81\x14\0+4\x14a\x8d\x14")], [(128, 0, r"\x01"), (256, 0, r"\x02"), (384, 0, r"a\x81"), (512, 0, r"a\x8d")]),
     ],

@@ -67,7 +67,9 @@ def _lists(content: bytes) -> Iterator[_List | None]:
         first, *rest = chunk.removesuffix(b"\x14").split(b"\x14")
         parts = [[first]]
         for position, word in enumerate(rest, 1):
-            if position < len(rest) and _starts_a_list(word, parts[-1][1:]):
+            # Nihon Kohden puts nothing between two lists. A first or last `+1` is a text, though.
+            is_time = word[:1] in (b"+", b"-") and _TIMES.fullmatch(word)
+            if is_time and parts[-1][1:] and position < len(rest):
                 parts.append([])
             parts[-1].append(word)
         for times, *texts in parts:
@@ -77,13 +79,6 @@ def _lists(content: bytes) -> Iterator[_List | None]:
                 for part in (match.groups(b"0") if match else [b"0"] * 2)
             )
             yield _List(onset, max(duration, 0), texts) if match else None
-
-
-def _starts_a_list(word: bytes, earlier: list[bytes]) -> bool:
-    """Nihon Kohden puts nothing between two lists. But a marker's text may be `+1`, too."""
-    if not (earlier and word[:1] in (b"+", b"-") and _TIMES.fullmatch(word)):
-        return False
-    return earlier == [b""] or b"." in word or b"\x15" in word
 
 
 def _starts(header: Header, stamps: np.ndarray) -> np.ndarray:

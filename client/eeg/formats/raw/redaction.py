@@ -11,13 +11,14 @@ from client.eeg.marks import Mark
 HIDDEN = "[hidden]"
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 # Nihon Kohden follows this with the name of the montage, for which wards use the patient's.
-_REC_START = re.compile(r"(?<=REC START).+", re.IGNORECASE)
+_REC_START = re.compile(r"(?:(?<=REC START)|(?<=REC STOP)).+", re.IGNORECASE)
 _PERSON = r"patient(?:in|en)?|pat|pt|subject|participant|hospital|first|last|family|given|full"
 _FIELD = re.compile(
     rf"""(
     (?: \b(?:{_PERSON})\.?[ _-]?(?:name|id|no|nr|number|code)\b\.? [ :=\#]*
       | \b(?:mrn|dob|nhs|ssn|surname|birth[ _]?date|date[ ]of[ ]birth)\b\.? [ :=\#]*
       | (?:^|(?<=[/;,]))[ ]* (?:patient(?:in)?|pat|pt|name|nom|nombre|nome|id)\.?[ ]*[:=\#][ ]*
+      | ^(?:Segment:[ ])?(?-i:PAT)[ ]+
       | \b(?-i:Mrs?|Ms|Miss|Dr|Herr|Frau|Mme|Sra?)\.?[ ]+(?=(?-i:[^\W\d_a-z]))
     ) ) \S[^;]{{2,}}""",
     re.IGNORECASE | re.VERBOSE,
