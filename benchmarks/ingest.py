@@ -53,16 +53,22 @@ def write_site(folder: Path, names: list[str], minutes: int, sfreq: int, *, csv:
         file.writelines([head, *[block] * minutes])
 
 
-def ingest(folder: Path, names: list[str]) -> dict[str, float]:
-    signal, model = SIGNAL_DEFAULTS | {"channels": names}, {"name": "tangent", "preset": "linear"}
+def ingest(folder: Path, names: list[str], clean: bool) -> dict[str, float]:
+    signal = SIGNAL_DEFAULTS | {"channels": names, "clean": clean}
+    model = {"name": "tangent", "preset": "linear"}
     study = Study.model_validate({"classes": ["a", "b"], "signal": signal, "model": model})
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     windows = site_data(open_folder(folder), study).windows
-    seconds = time.perf_counter() - start
+    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu_start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
-    return {"windows": len(windows), "seconds": round(seconds, 1), "peak_gb": round(peak / 1e9, 2)}
+    return {
+        "windows": len(windows),
+        "seconds": round(seconds, 1),
+        "cpu_seconds": round(cpu, 1),
+        "peak_gb": round(peak / 1e9, 2),
+    }
 
 
 def main() -> None:
@@ -71,6 +77,7 @@ def main() -> None:
     parser.add_argument("--channels", type=int, default=32)
     parser.add_argument("--sfreq", type=int, default=1000)
     parser.add_argument("--csv", action="store_true", help="instead of BrainVision")
+    parser.add_argument("--clean", action="store_true", help="with signal.clean")
     options = parser.parse_args()
     names = list(positions())[: options.channels]
     for hours in options.hours:
@@ -78,7 +85,7 @@ def main() -> None:
         fresh = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
         with tempfile.TemporaryDirectory() as folder, fresh:
             write_site(Path(folder), names, round(60 * hours), options.sfreq, csv=options.csv)
-            found = fresh.submit(ingest, Path(folder), names).result()
+            found = fresh.submit(ingest, Path(folder), names, options.clean).result()
         per_hour = round(found["seconds"] / hours, 1)
         print(json.dumps({"hours": hours, **found, "seconds_per_hour": per_hour}), flush=True)
 

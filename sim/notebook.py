@@ -17,6 +17,7 @@ from client.eeg.windows import Windows, by_subject
 from fedeeg.errors import InputError
 from models.registry import MODELS, Architecture
 from models.spec import ModelSpec
+from sim.datasets.arrays import cleaned_cohort
 from sim.datasets.base import Cohort, Dataset, inferred_level
 from sim.evaluation.protocols import make_folds
 from sim.evaluation.provenance import require_unseen
@@ -37,7 +38,8 @@ class Data:
     Parameters
     ----------
     signals : ndarray, shape (n, n_chans, n_times)
-        The windows in µV, all finite. They are not filtered, resampled or referenced again.
+        The windows in µV, all finite. They are not filtered, resampled or referenced again,
+        but `signal={"clean": True}` cleans them.
     labels : sequence, shape (n,)
         Each window's class. Labels are compared as strings, and by default the classes are sorted.
     subjects : sequence, shape (n,)
@@ -172,7 +174,8 @@ def _study_of(data: Data | str, tables: dict[str, Any]) -> tuple[Study, Dataset 
         return load_study(None, merge(tables, {"simulation": {"dataset": data}})), None
     defaults = _defaults(data, tables)
     study = resolve(merge(tables, {"simulation": {"dataset": _OWN}}), data_defaults=defaults)
-    cohort = Cohort(_windows(data, study.classes, study.signal.model_dump(), defaults["signal"]))
+    windows = _windows(data, study.classes, study.signal.model_dump(), defaults["signal"])
+    cohort = cleaned_cohort(windows, study) if study.signal.clean else Cohort(windows)
     return study, Dataset(
         load=lambda *_: cohort, defaults=dict, credit="Your own data.", public=False
     )

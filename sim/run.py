@@ -155,6 +155,7 @@ def prepare(
         homes=home_sites(sites),
         patients=cohort.patients,
         marks=cohort.marks,
+        losses=cohort.losses,
         device=device,
     )
     return experiment, dataset, sites

@@ -29,6 +29,7 @@ DEMONSTRATION: Tables = {
 # What a study that the first release wrote leaves unsaid.
 _ADDED_KEYS: Tables = {
     "level": "window",
+    "signal": {"clean": False},
     "model": {"tune": "all", "public_base": False},
     "federation": {"cross_validation": 0, "harmonise": "never"},
     "adaptation": {"cautious": False},
@@ -46,6 +47,7 @@ _DEPENDENTS = {
 _KEYS = {
     "model": ("model", "name"),
     **{key: ("model", key) for key in ("start_from", "tune", "public_base")},
+    "clean": ("signal", "clean"),
     "privacy_unit": ("privacy", "unit"),
     **{key: ("privacy", key) for key in ("epsilon", "delta", "shared_noise")},
     **{key: ("federation", key) for key in ("rounds", "secure_aggregation")},

@@ -3,27 +3,19 @@
 import hashlib
 import json
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
-from models.montage import electrode_key
 from models.spec import ModelSpec, Norm, Tune
+from study.signal_schema import SIGNAL_DEFAULTS as SIGNAL_DEFAULTS
+from study.signal_schema import Signal as Signal
+from study.table import Count, Name, Names, Positive, require_distinct
+from study.table import Table as Table
 
 FORMAT = 2  # it differs from 1 only in its defaults
 SHORT_HASH = 16  # digits of a study's hash that name its folders and that people compare
-_MAX_OVERLAP = 20  # windows that share one sample; more would only fill memory with near copies
-# All that [signal] needs but its channels.
-SIGNAL_DEFAULTS = {
-    "sfreq": 128.0,
-    "band": [0.5, 40.0],
-    "reference": "average",
-    "window": 2.0,
-    "step": 1.0,
-    "alignment": "euclidean",
-}
 CLIPPED_SUMS = "clipped-sums"
 FROM_SUMS = ("ridge", CLIPPED_SUMS)  # the optimizers for which sites train no weights
 _SETTLED = 10  # rounds
@@ -35,10 +27,6 @@ _STRATEGY_KEYS = {
     "trim": "trimmed-mean",
 }
 
-Name = Annotated[str, Field(min_length=1, max_length=100)]
-Names = Annotated[list[Name], Field(min_length=1)]
-Count = Annotated[int, Field(ge=1, le=100_000)]
-Positive = Annotated[float, Field(gt=0, le=10_000)]
 Unit = Literal["window", "subject"]
 Level = Literal["window", "subject"]
 Arm = Literal["federated", "pooled", "local"]
@@ -53,52 +41,6 @@ def clipped_preset(name: object, level: object, alignment: object) -> str:
     if level == "subject":
         return "cross-spectral"
     return "relative" if alignment == "none" else "diagonal"
-
-
-def _require_distinct(key: str, names: Iterable[str]) -> None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise ValueError(f"{key} lists {name!r} twice")
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-
-class Signal(Table):
-    channels: Names
-    sfreq: Annotated[float, Field(ge=1, le=2000)]
-    band: Annotated[list[Positive], Field(min_length=2, max_length=2)] | Literal["none"]
-    reference: Literal["average", "none"]
-    window: Positive
-    step: Positive
-    alignment: Literal["euclidean", "riemannian", "spectral", "none"]
-    max_interpolated: Annotated[float, Field(ge=0, le=0.5)] = 0.25
-
-    @property
-    def n_times(self) -> int:
-        return round(self.window * self.sfreq)
-
-    @property
-    def n_step(self) -> int:
-        return round(self.step * self.sfreq)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        _require_distinct("signal.channels", map(electrode_key, self.channels))
-        if self.band != "none" and not self.band[0] < self.band[1] < self.sfreq / 2:
-            raise ValueError(
-                f"signal.band must rise, and end below half of signal.sfreq ({self.sfreq / 2:g} Hz)"
-            )
-        if self.reference == "average" and len(self.channels) < 2:
-            raise ValueError('an average reference erases a lone channel: set reference = "none"')
-        if self.n_times < 2:
-            raise ValueError("signal.window, in seconds, must hold at least two samples")
-        if self.n_step < max(self.n_times // _MAX_OVERLAP, 1):
-            raise ValueError(
-                f"signal.step must be at least one sample and 1/{_MAX_OVERLAP} of signal.window"
-            )
-        return self
 
 
 class Model(Table):
@@ -249,7 +191,7 @@ class Simulation(Table):
     protocol: Protocol = "kfold"
     folds: Annotated[int, Field(ge=2)] | None = None
     test_subjects: Names | None = None
-    arms: Annotated[list[Arm], Field(min_length=1)] = ["federated", "pooled", "local"]
+    arms: Annotated[list[Arm], Field(min_length=1)] = ["federated", "pooled", "local"]  # noqa: RUF012
     sites: Count | Annotated[dict[Name, Names], Field(min_length=1)] = 4
     synthetic_subjects: Annotated[int, Field(ge=2, le=5000)] | None = None
     site_sizes: Annotated[list[Positive], Field(min_length=1)] | None = None
@@ -265,10 +207,10 @@ class Simulation(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        _require_distinct("simulation.arms", self.arms)
-        _require_distinct("simulation.test_subjects", self.test_subjects or [])
+        require_distinct("simulation.arms", self.arms)
+        require_distinct("simulation.test_subjects", self.test_subjects or [])
         if isinstance(self.sites, dict):
-            _require_distinct("simulation.sites", (s for site in self.sites.values() for s in site))
+            require_distinct("simulation.sites", (s for site in self.sites.values() for s in site))
         if self.folds and self.protocol in ("loso", "intra"):
             raise ValueError(f"{self.protocol} has one fold per subject: leave out folds")
         if self.test_subjects and (self.folds or self.protocol == "kfold"):
@@ -347,7 +289,7 @@ class Study(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        _require_distinct("classes", self.classes)
+        require_distinct("classes", self.classes)
         if (
             self.model.name == "tangent"
             and self.signal.band != "none"
@@ -366,11 +308,15 @@ class Study(Table):
         return self
 
     @property
+    def calibrates(self) -> bool:
+        """Whether the model or its input is fitted to a new person."""
+        adaptation = self.adaptation
+        return self.signal.alignment != "none" or adaptation.norm or adaptation.self_training
+
+    @property
     def target_data(self) -> str:
         """What is used of a new person who gives no labels."""
-        adaptation = self.adaptation
-        used = self.signal.alignment != "none" or adaptation.norm or adaptation.self_training
-        return "unlabelled" if used else "none"
+        return "unlabelled" if self.calibrates or self.signal.clean else "none"
 
     @property
     def warnings(self) -> list[str]:
@@ -484,6 +430,11 @@ class Study(Table):
             raise ValueError(f'{name} needs model.preset = "{preset}" here')
 
     def _require_private_settings(self) -> None:
+        if self.signal.clean and self.privacy and self.privacy.unit == "window":
+            raise ValueError(
+                "signal.clean judges a window by the person's others, which privacy per window "
+                "does not cover. Use the unit subject, or leave it out"
+            )
         if self.federation.validation or self.federation.personal != "none":
             raise ValueError("privacy cannot be combined with federation.validation or personal")
         if self.model.norm == "batch" and not self.model.is_linear:

@@ -93,7 +93,9 @@ def require_fit(study: Study, start: Base) -> None:
         "model.norm": [about.norm],
     }
     signal = (
-        start.model.preprocessing if start.model else {"sfreq": about.sfreq or study.signal.sfreq}
+        {"clean": False} | start.model.preprocessing  # older models do not say
+        if start.model
+        else {"sfreq": about.sfreq or study.signal.sfreq}
     )
     fixed |= {
         f"signal.{k}": [v] for k, v in signal.items() if k not in ("step", "max_interpolated")

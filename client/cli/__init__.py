@@ -48,6 +48,7 @@ def inspect(
         Path | None, option("FILE.html", "Write traces, spectra and head maps.")
     ] = None,
     sfreq: Annotated[float | None, option("HZ", "The true rate of text files.", min=1)] = None,
+    clean: Annotated[bool, typer.Option("--clean", help="Show what cleaning would drop.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead.")] = False,
 ) -> None:
     """Show what is in a recording or a site's folder, what is dropped and why.
@@ -57,7 +58,9 @@ def inspect(
     from client.cli.inspection_table import print_findings, with_progress
     from client.dataset.inspection.inspect import inspect_path, require_recordings
 
-    findings = inspect_path(path, study=study, page=page, sfreq=sfreq, watch=with_progress)
+    findings = inspect_path(
+        path, study=study, page=page, sfreq=sfreq, clean=clean, watch=with_progress
+    )
     if as_json:
         print(json.dumps(findings, indent=1, allow_nan=False))
     elif findings["recordings"]:

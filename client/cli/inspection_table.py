@@ -40,6 +40,11 @@ def print_findings(console: Console, findings: Json) -> None:
         console.print(f"\nWindows of {findings['window']:g} s, one every {findings['step']:g} s:")
         console.print(table, soft_wrap=False)
         console.print(f"Dropped: {wording.counted(findings['dropped']) or 'none'}.")
+        if losses := wording.losses(findings):
+            table = Table(*losses[0], box=box.SIMPLE_HEAD)
+            for row in losses[1:]:
+                table.add_row(*map(_text, row))
+            console.print(table, soft_wrap=False)
     for warning in findings["warnings"]:
         console.print(_text(f"Warning: {warning}", "yellow"))
     console.print(_text(wording.verdict(findings), "bold"))

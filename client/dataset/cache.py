@@ -10,7 +10,7 @@ import zipfile
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -22,6 +22,7 @@ from client.dataset.folder import SiteFolder
 from client.dataset.readiness import misfits, names_in, site_warnings
 from client.dataset.review import review_site
 from client.dataset.site_file import FILE_NAME
+from client.eeg.cleaning.losses import Loss
 from client.eeg.windows import Windows, concatenate, no_windows, planned_windows
 from fedeeg.aliases import Json
 from fedeeg.cache import cache_root
@@ -40,6 +41,7 @@ _ABANDONED_SECONDS = 86_400
 class SiteData:
     windows: Windows
     dropped: dict[str, int]  # windows, by reason
+    losses: list[Loss]
     interpolated: dict[str, int]  # recordings, by channel
     warnings: list[tuple[str, str]]  # file and text
     fingerprints: dict[str, dict[str, list[float]]]  # by file and channel
@@ -163,7 +165,7 @@ def _cached(
 
 
 def _build(site: SiteFolder, study: Study, strict: bool, folder: Path) -> None:
-    parts, problems, fingerprints = [], [], {}
+    parts, problems, losses, fingerprints = [], [], [], {}
     warnings = [(file, f"Not read. {why}") for file, why in site.skipped.items()]
     names: set[str] = set()
     kept: dict[str, Counter[str]] = defaultdict(Counter)
@@ -181,6 +183,7 @@ def _build(site: SiteFolder, study: Study, strict: bool, folder: Path) -> None:
                 continue  # but go on reading, to report every bad file at once
             kept[review.recording.subject] += review.windows
             dropped += review.plan.dropped
+            losses += review.plan.losses
             if review.windows:
                 interpolated.update(review.plan.channel_map.interpolated)
                 fingerprints[file] = {c: v.tolist() for c, v in review.survey.fingerprints.items()}
@@ -197,6 +200,7 @@ def _build(site: SiteFolder, study: Study, strict: bool, folder: Path) -> None:
     summary = {
         "format": FORMAT,
         "dropped": dropped,
+        "losses": [asdict(loss) for loss in losses],
         "interpolated": interpolated,
         "warnings": warnings,
         "fingerprints": fingerprints,
@@ -216,6 +220,7 @@ def _load(folder: Path, study: Study) -> SiteData:
     return SiteData(
         windows=Windows(signals=signals, **columns),
         dropped=summary["dropped"],
+        losses=[Loss(**loss) for loss in summary["losses"]],
         interpolated=summary["interpolated"],
         warnings=[(file, text) for file, text in summary["warnings"]],
         fingerprints=summary["fingerprints"],

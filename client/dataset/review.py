@@ -43,8 +43,11 @@ class Review:
         return counts
 
 
-def review_site(site: SiteFolder, study: Study | None) -> Iterator[Review]:
-    """One at a time. Without a study, windows are the default ones, on a file's own channels."""
+def review_site(site: SiteFolder, study: Study | None, *, clean: bool = False) -> Iterator[Review]:
+    """One at a time.
+
+    Without a study, windows are the default ones, on a file's own channels, and cleaned if `clean`.
+    """
     seen = Seen()
     earlier: dict[str, tuple[str | None, list[tuple[int, str]]]] = {}
     seconds: dict[str, float] = {}
@@ -52,7 +55,7 @@ def review_site(site: SiteFolder, study: Study | None) -> Iterator[Review]:
         review = Review(listing=listing)
         with collected_warnings() as warnings:
             try:
-                _fill(review, site, study)
+                _fill(review, site, study, clean)
             except NotARecording as error:
                 if listing.named:
                     review.problem = str(error)
@@ -83,11 +86,11 @@ def _set_aside(review: Review, twin: str, *, alike: bool) -> None:
         )
     if review.plan and review.listing.subject:
         review.plan = replace(
-            review.plan, pieces=[], dropped=Counter(duplicate=review.windows.total())
+            review.plan, pieces=[], losses=[], dropped=Counter(duplicate=review.windows.total())
         )
 
 
-def _fill(review: Review, site: SiteFolder, study: Study | None) -> None:
+def _fill(review: Review, site: SiteFolder, study: Study | None, clean: bool) -> None:
     listing, file = review.listing, review.listing.file
     raw = review.raw = read_raw(site.path / file, listing.hints)
     found = review.survey = survey(raw)
@@ -111,15 +114,16 @@ def _fill(review: Review, site: SiteFolder, study: Study | None) -> None:
     if study:
         require_band(review.recording, study.signal)
     if study or found.live:
-        signal = study.signal if study else _own_signal(found)
+        signal = study.signal if study else _own_signal(found, clean)
         review.plan = plan_windows(review.recording, signal, found)
-        if interpolated := review.plan.channel_map.interpolated:
-            warn(f"Interpolated from their neighbours: {abridge(interpolated)}.")
+        for warning in review.plan.warnings:
+            warn(warning)
     if site.settings and not listing.subject:
         raise InputError(
             f"{file} has no subject. Give it one in site.toml or the sheet, or ignore it."
         )
 
 
-def _own_signal(found: Survey) -> Signal:
-    return Signal.model_validate(SIGNAL_DEFAULTS | {"channels": found.live, "reference": "none"})
+def _own_signal(found: Survey, clean: bool) -> Signal:
+    own = {"channels": found.live, "reference": "none", "clean": clean}
+    return Signal.model_validate(SIGNAL_DEFAULTS | own)

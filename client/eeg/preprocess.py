@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from client.eeg.cleaning.mains import without_mains
 from client.eeg.filters import band_pass, rate_ratio, resample
 from client.eeg.formats.source import CHUNK_VALUES
 from client.eeg.interpolation import ChannelMap
@@ -38,7 +39,7 @@ def preprocess(
     causal: bool = False,
     past: int = 0,
 ) -> np.ndarray:
-    """Interpolate, filter, reference and resample one unbroken stretch.
+    """Interpolate, filter, reference, resample and notch one unbroken stretch.
 
     A forward filter alone would shift each frequency by another delay, and hand the model
     waveforms that it has never seen. So a causal stretch is filtered both ways too, with the past
@@ -74,7 +75,11 @@ def preprocess(
     data = data[:, past : samples.shape[1] + 2 * margin]
     if signal.reference == "average":
         data = data - data.mean(axis=0)
-    return resample(data, ratio)[:, int(margin * ratio) :].astype(np.float32)
+    data = resample(data, ratio)[:, int(margin * ratio) :]
+    if signal.clean:  # the guessed future has no hum, so the notch must not see it
+        real = max(math.ceil((samples.shape[1] - past) * ratio), signal.n_times)
+        data = without_mains(data[:, :real], signal)
+    return data.astype(np.float32)
 
 
 def causal_past(signal: Signal, sfreq: float) -> int:

@@ -16,6 +16,8 @@ _CLIPPED_SHARE = 0.02
 _DEAD_SHARE = 0.5
 _PLAUSIBLE_UV = (0.2, 2000.0)
 _OFF_HEAD_UV = 2.5
+_WRONG_GAIN = 30  # times the other channels; no scalp site differs so from the rest
+_USUAL_UV = (5.0, 200.0)  # a channel in here is right, however wrong most of the others are
 FINGERPRINT_BLOCKS = 60
 _REASONS = {INTERPOLATED: "interpolated by the headset", NO_CONTACT: "out of contact"}
 
@@ -25,6 +27,12 @@ class Fault:
     reason: str
     channel: str  # empty for all
     stretches: np.ndarray  # (n, 2) starts and stops in samples, sorted and apart
+
+    def touches(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """A mask (n,) of the windows that meet it. `starts` and `stops` are (n,) in samples."""
+        begun = np.searchsorted(self.stretches[:, 0], stops, side="left")
+        ended = np.searchsorted(self.stretches[:, 1], starts, side="right")
+        return begun > ended
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,13 +104,14 @@ def survey(raw: mne.io.BaseRaw) -> Survey:
         if flags.any()
     ]
     moving = measures["sd"][measures["sd"] > 0]
+    dead = _dead(names, faults, n_times) | {n: "marked bad" for n in names if n in raw.info["bads"]}
+    alive = {name: sd for name, sd in zip(names, measures["sd"], strict=True) if name not in dead}
     return Survey(
         channels=names,
         std_uv=_pooled_std(np.array(moments)).tolist(),
         typical_uv=float(np.median(moving)) if len(moving) else None,
         faults=faults,
-        dead=_dead(names, faults, n_times)
-        | {n: "marked bad" for n in names if n in raw.info["bads"]},
+        dead=dead | _wrong_gains(alive),
         fingerprints=dict(
             zip(names, measures["first"][:, :-1][:, :FINGERPRINT_BLOCKS].copy(), strict=True)
         ),
@@ -150,6 +159,19 @@ def _marked_faults(raw: mne.io.BaseRaw) -> list[Fault]:
             key = _REASONS.get(mark.label, "marked bad"), mark.channel
             found.setdefault(key, []).append((mark.start, mark.start + max(mark.length, 1)))
     return [Fault(*key, merged(np.array(stretches))) for key, stretches in found.items()]
+
+
+def _wrong_gains(block_sds: dict[str, np.ndarray]) -> dict[str, str]:
+    """The channels whose typical amplitude is out of all proportion to the others', and how."""
+    typical = {name: float(np.median(sd[sd > 0])) for name, sd in block_sds.items() if sd.any()}
+    found = {}
+    for name, own in typical.items():
+        if len(typical) > 1 and not _USUAL_UV[0] <= own <= _USUAL_UV[1]:
+            ratio = own / np.median([uv for other, uv in typical.items() if other != name])
+            times, how = (ratio, "stronger") if own > _USUAL_UV[1] else (1 / ratio, "weaker")
+            if times > _WRONG_GAIN:
+                found[name] = f"{float(f'{times:.2g}'):,.0f} times {how} than the other channels"
+    return found
 
 
 def _dead(names: list[str], faults: list[Fault], n_times: int) -> dict[str, str]:

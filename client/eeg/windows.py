@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from client.eeg.cleaning.losses import Loss
 from client.eeg.preprocess import piece_windows
 from client.eeg.recording import Recording
 from client.eeg.window_plan import TOO_SHORT, Plan, plan_windows
@@ -83,7 +84,12 @@ def planned_windows(recording: Recording, plan: Plan, study: Study) -> Iterator[
 
 def cut_windows(recordings: Iterable[Recording], study: Study) -> Windows:
     """Every window of the study's classes, in memory. For data sets that were curated."""
+    return cut_with_losses(recordings, study)[0]
+
+
+def cut_with_losses(recordings: Iterable[Recording], study: Study) -> tuple[Windows, list[Loss]]:
     parts: list[Windows] = []
+    losses: list[Loss] = []
     for recording in recordings:
         spans = tuple(span for span in recording.spans if span.label in study.classes)
         plan = plan_windows(replace(recording, spans=spans), study.signal)
@@ -93,8 +99,9 @@ def cut_windows(recordings: Iterable[Recording], study: Study) -> Windows:
                 "class. Lower signal.window."
             )
         parts += planned_windows(recording, plan, study)
+        losses += plan.losses
     require_classes((int(part.labels[0]) for part in parts), study)
-    return concatenate(parts)
+    return concatenate(parts), losses
 
 
 def require_classes(labels: Iterable[int], study: Study) -> None:

@@ -93,8 +93,8 @@ def open_recording(source: Source, model: Model, scope: Scope) -> WindowedRecord
             plan = plan_windows(recording, signal, found)
         except InputError as error:
             raise InputError(str(error).replace("study's signal.", "model's ")) from error
-        if plan.channel_map.interpolated:
-            warn(f"Interpolated from their neighbours: {abridge(plan.channel_map.interpolated)}.")
+        for warning in plan.warnings:
+            warn(warning)
     if not len(plan.starts) and (spans or not scope.labelled):
         raise InputError(
             f"{name} lasts {raw.duration:g} s, and no window of {signal.window:g} s fits in "

@@ -60,7 +60,8 @@ def run(
         ),
     ] = None,
     runtime: Annotated[
-        Runtime, typer.Option(help="deployed: real processes and TLS, on loopback.")
+        Runtime,
+        typer.Option(help="deployed: real processes and TLS, on loopback.", case_sensitive=False),
     ] = Runtime.inprocess,
     cluster: Annotated[str | None, option("ADDRESS", "A Dask scheduler to run the folds.")] = None,
 ) -> None:
@@ -96,6 +97,9 @@ def pretrain(
     """Make a base for --start-from, without labels. By default it sees only generated signals."""
     from sim.pretrain.run import run_pretrain
 
+    model, dataset = model.lower(), dataset and dataset.lower()
+    if imagenet and not Path(imagenet).exists() and imagenet.isalnum():  # a name, and no file
+        imagenet = imagenet.lower()
     run_pretrain(
         model,
         out or context.obj or Path("runs", f"base-{model}"),
@@ -161,7 +165,9 @@ def compare(
     from sim.transfer.compare import run_comparison
 
     recipes = {str(path): given.study(path, arms="federated") for path in studies or ()}
-    recipes |= {name: given.study(None, arms="federated", model=name) for name in listed(models)}
+    recipes |= {
+        name: given.study(None, arms="federated", model=name) for name in listed(models.lower())
+    }
     out, numbers = given.options["out"] or Path("runs/compare"), _numbers(seeds, "--seeds", int)
     print_comparison(run_comparison(recipes, numbers, out, **given.execution), out)
 

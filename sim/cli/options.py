@@ -18,7 +18,7 @@ INTERRUPTED = "Interrupted. Finished folds are kept: run the same command again.
 
 StudyFile = Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")]
 Out = Annotated[Path | None, option("DIR", "Folder for the results. Default: one under runs/.")]
-Where = Annotated[Device, typer.Option(help="Where to train.")]
+Where = Annotated[Device, typer.Option(help="Where to train.", case_sensitive=False)]
 Jobs = Annotated[int | None, option("N", "Folds at once. Default: one per core, up to 8.", min=1)]
 _DATASETS = (
     "eegmat, sam40, moscow, adhd, guinea-bissau, bonn, eegmmidb, shin-dsr, synthetic or folder. "
@@ -36,6 +36,14 @@ _SHARED: dict[str, Any] = {
     "tune": Annotated[str | None, option("PART", "Of a base: head (default), last or all.")],
     "from_scratch": Annotated[
         bool | None, typer.Option("--from-scratch", help="Train a network without a base.")
+    ],
+    "clean": Annotated[
+        bool | None,
+        typer.Option(
+            "--clean/--no-clean",
+            help="Remove noisy channels, gross artefacts and mains hum.",
+            show_default=False,
+        ),
     ],
     "protocol": Annotated[str | None, option("NAME", _PROTOCOLS)],
     "folds": Annotated[int | None, option("K", "Groups of test subjects. Default: 5.")],
@@ -57,6 +65,7 @@ _SHARED: dict[str, Any] = {
     "device": Where,
     "jobs": Jobs,
 }
+_CHOICES = ("dataset", "model", "tune", "protocol", "privacy_unit", "arms")
 PRIVACY = ("epsilon", "delta", "privacy_unit", "shared_noise")
 
 
@@ -70,6 +79,8 @@ class Given:
         from sim.studies import flags_of, load_study
 
         options = self.options | more
+        for name in _CHOICES:  # defaults are looked up by them before the study is validated
+            options[name] = options.get(name) and options[name].lower()
         for name in ("arms", "test_subjects"):
             options[name] = None if options.get(name) is None else listed(options[name])
         return load_study(path, flags_of(options) | ({} if private else {"privacy": None}))

@@ -40,7 +40,7 @@ def reproduce(
     NAME is cnn3d, camnn, secnn-lstm, attention-rnn or spectral. Run the same command again to
     continue an interrupted reproduction.
     """
-    console = plain_console()
+    console, name, dataset = plain_console(), name and name.lower(), dataset and dataset.lower()
     if list_papers:
         papers = {each: paper_named(each) for each in ([name] if name else NAMES)}
         from sim.cli.reproduction_tables import print_papers

@@ -1,15 +1,22 @@
-"""Recordings that publishers give as bare arrays, with neither names nor a rate."""
+"""Signal that comes as bare arrays: publishers' recordings, and a user's own windows."""
 
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import mne
 import numpy as np
 from scipy.io import loadmat
 
+from client.eeg.cleaning.epochs import clean_epochs
+from client.eeg.cleaning.losses import Loss
 from client.eeg.formats.source import blamed_on
 from client.eeg.recording import Recording, Span
+from client.eeg.windows import Windows, by_subject, require_classes
 from fedeeg.errors import InputError
+from sim.datasets.base import Cohort
+from study.schema import Study
 
 _SFREQ = 128  # of all such data sets so far
 
@@ -36,3 +43,25 @@ def recording_of(
     info = mne.create_info(list(channels), _SFREQ, "eeg")
     raw = mne.io.RawArray(signal * 1e-6, info, verbose="error")
     return Recording(name=name, subject=subject, raw=raw, spans=(Span(0, raw.duration, label),))
+
+
+def cleaned_cohort(windows: Windows, study: Study) -> Cohort:
+    """Each person's windows stand in for a recording."""
+    signals, kept, losses = windows.signals.copy(), np.ones(len(windows), dtype=bool), []
+    for subject, rows in by_subject(windows.subjects).items():
+        found = clean_epochs(signals[rows], study.signal)
+        signals[rows], kept[rows] = found.signals, found.reasons == ""
+        for label in np.unique(windows.labels[rows]):
+            counts = Counter(found.reasons[windows.labels[rows] == label])
+            losses.append(
+                Loss(
+                    subject=subject,
+                    label=study.classes[label],
+                    kept=counts.pop("", 0),
+                    dropped=dict(counts),
+                    replaced=found.replaced,
+                    left_in=found.left_in,
+                )
+            )
+    require_classes(np.unique(windows.labels[kept]).tolist(), study)
+    return Cohort(replace(windows, signals=signals).take(kept), losses=losses)

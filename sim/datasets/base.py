@@ -1,14 +1,15 @@
 """What every data set provides."""
 
 import re
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
 from client.dataset.sheets.patients import Patient
+from client.eeg.cleaning.losses import Loss
 from client.eeg.recording import Recording
-from client.eeg.windows import Windows
+from client.eeg.windows import Windows, cut_with_losses
 from fedeeg.errors import InputError
 from study.schema import MAX_DIAGNOSES, Level, Simulation, Study
 from study.validation import Tables
@@ -26,6 +27,16 @@ class Cohort:
     warnings: tuple[str, ...] = ()  # for the terminal only, since they name files
     patients: dict[str, Patient] = field(default_factory=dict)  # their age and sex, by subject
     marks: dict[str, set[str]] = field(default_factory=dict)  # of each one's recordings, as read
+    losses: Sequence[Loss] = ()
+
+
+def cut_cohort(recordings: Iterable[Recording], study: Study) -> Cohort:
+    windows, losses = cut_with_losses(recordings, study)
+    return Cohort(windows, losses=losses)
+
+
+def renamed(losses: Iterable[Loss], prefix: str) -> list[Loss]:
+    return [replace(loss, subject=prefix + loss.subject) for loss in losses]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ import numpy as np
 from client.eeg.channels import electrode
 from client.eeg.windows import concatenate
 from fedeeg.errors import InputError
-from sim.datasets.base import VIRTUAL_SITES, Cohort, Dataset
+from sim.datasets.base import VIRTUAL_SITES, Cohort, Dataset, renamed
 from study.schema import Simulation, Study
 from study.validation import Tables
 
@@ -43,6 +43,7 @@ def combined(parts: Mapping[str, Dataset]) -> Dataset:
         if simulation.sites != len(parts):
             raise InputError(f"{named} are one site each. Leave out --sites.")
         windows, notes, warnings = {}, list[str](), list[str]()
+        losses = []
         for name, part in parts.items():
             folder = simulation.data and str(Path(simulation.data, name))
             if folder and not Path(folder).is_dir():
@@ -59,8 +60,10 @@ def combined(parts: Mapping[str, Dataset]) -> Dataset:
                 f"{name}: {note}" for note in part.notes + cohort.notes if note != VIRTUAL_SITES
             )
             warnings += cohort.warnings
+            losses += renamed(cohort.losses, f"{name}/")
         sites = {name: np.unique(own.subjects).tolist() for name, own in windows.items()}
-        return Cohort(concatenate(list(windows.values())), sites, tuple(notes), tuple(warnings))
+        together = concatenate(list(windows.values()))
+        return Cohort(together, sites, tuple(notes), tuple(warnings), losses=losses)
 
     return Dataset(
         load=load,

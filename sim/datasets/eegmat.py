@@ -6,9 +6,8 @@ from pathlib import Path
 
 from client.eeg.formats.read import read_raw
 from client.eeg.recording import Recording, Span
-from client.eeg.windows import cut_windows
 from fedeeg.errors import InputError
-from sim.datasets.base import VIRTUAL_SITES, Cohort, Dataset, by_name, data_files
+from sim.datasets.base import VIRTUAL_SITES, Dataset, by_name, cut_cohort, data_files
 from sim.datasets.download import cache_folder, download
 from study.schema import Simulation
 
@@ -57,7 +56,7 @@ def _read(path: Path, subject: str, label: str) -> Recording:
 
 
 EEGMAT = Dataset(
-    load=lambda study, simulation: Cohort(cut_windows(recordings(simulation), study)),
+    load=lambda study, simulation: cut_cohort(recordings(simulation), study),
     recordings=recordings,
     defaults=lambda stated: {
         "classes": list(_CLASSES.values()),

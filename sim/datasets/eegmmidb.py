@@ -3,15 +3,15 @@
 import re
 import statistics
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 
 from client.eeg.formats.read import read_raw
 from client.eeg.marks import marks_of
 from client.eeg.recording import Recording, Span
-from client.eeg.windows import cut_windows
 from fedeeg.errors import InputError, abridge, suggest
-from sim.datasets.base import Cohort, Dataset, by_name, data_files
+from sim.datasets.base import Cohort, Dataset, by_name, cut_cohort, data_files
 from sim.datasets.download import cache_folder, download
 from study.schema import Simulation, Study
 from study.validation import Tables
@@ -135,7 +135,7 @@ def cohort_of(study: Study, files: Files) -> Cohort:
             left_out.extend(subject for span in odd if span.label in study.classes)
             yield recording
 
-    windows = cut_windows(noted(), study)
+    cohort = cut_cohort(noted(), study)
     notes = [
         f"Recorded at {rate:g} Hz instead of {_SFREQ}: {abridge(sorted(subjects))}."
         for rate, subjects in rates.items()
@@ -146,7 +146,7 @@ def cohort_of(study: Study, files: Files) -> Cohort:
             f"Trials left out as cut short or far too long: {len(left_out)}, of "
             f"{abridge(sorted(set(left_out)))}."
         )
-    return Cohort(windows, notes=tuple(notes))
+    return replace(cohort, notes=tuple(notes))
 
 
 def load(study: Study, simulation: Simulation) -> Cohort:
@@ -162,7 +162,7 @@ def load(study: Study, simulation: Simulation) -> Cohort:
         )
     lacking = [f"{s} ({', '.join(map(str, own))})" for s, own in missing.items() if own]
     note = f"Subjects take part with the runs that they have. Missing runs: {abridge(lacking)}."
-    return Cohort(cohort.windows, notes=(note,) * bool(lacking) + cohort.notes)
+    return replace(cohort, notes=(note,) * bool(lacking) + cohort.notes)
 
 
 def recordings(simulation: Simulation) -> Iterator[Recording]:

@@ -9,9 +9,8 @@ from client.eeg.channels import positions
 from client.eeg.filters import rate_ratio, resample
 from client.eeg.interpolation import spline
 from client.eeg.recording import Recording
-from client.eeg.windows import cut_windows
 from fedeeg.errors import InputError
-from sim.datasets.base import Cohort, Dataset, Sites
+from sim.datasets.base import Cohort, Dataset, Sites, cut_cohort
 from study.schema import Simulation, Study
 from study.seeds import derive_seed
 
@@ -62,11 +61,11 @@ def rerecorded(study: Study, simulation: Simulation, dataset: Dataset, sites: Si
     )
     emulated = ", ".join(f"{site} as {name}" for site, name in devices.items() if name in HEADSETS)
     try:
-        windows = cut_windows(recordings, study)
+        cohort = cut_cohort(recordings, study)
     except InputError as error:
         raise InputError(f"With {emulated}: {error}") from error
     note = f"Devices are emulated ({emulated}). No such headset recorded this data."
-    return Cohort(windows, notes=(note,) * bool(emulated))
+    return replace(cohort, notes=(note,) * bool(emulated))
 
 
 def with_gains(study: Study, simulation: Simulation, cohort: Cohort, sites: Sites) -> Cohort:

@@ -16,7 +16,7 @@ from client.eeg.windows import concatenate, require_classes
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold
 from models.bases import open_base
-from sim.datasets.base import Cohort, Dataset, inferred_level, is_litter
+from sim.datasets.base import Cohort, Dataset, inferred_level, is_litter, renamed
 from study.schema import Simulation, Study
 from study.validation import Tables
 
@@ -125,6 +125,7 @@ def load(study: Study, simulation: Simulation) -> Cohort:
         sites if real and isinstance(simulation.sites, int) else None,
         notes=(*virtual, *(note for name, own in data.items() for note in _notes(name, own))),
         warnings=tuple(warnings),
+        losses=[x for name, own in data.items() for x in renamed(own.losses, f"{name}/" * real)],
         marks={
             f"{name}/" * real + subject: marks
             for name, own in data.items()

@@ -12,15 +12,14 @@ from client.dataset.sheets.patients import read_patients
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import Hints, blamed_on, collected_warnings, read_small
 from client.eeg.recording import Recording, Span
-from client.eeg.windows import cut_windows
 from fedeeg.errors import InputError
 from fedeeg.text import fold
 from sim.datasets.arrays import mat_array, recording_of
 from sim.datasets.base import (
     VIRTUAL_SITES,
-    Cohort,
     Dataset,
     by_name,
+    cut_cohort,
     data_files,
     is_litter,
     required_data,
@@ -134,7 +133,7 @@ def _cohort(
         ]
 
     return Dataset(
-        load=lambda study, simulation: Cohort(cut_windows(recordings(simulation), study)),
+        load=lambda study, simulation: cut_cohort(recordings(simulation), study),
         recordings=recordings,
         defaults=lambda stated: {
             "classes": ["control", condition],

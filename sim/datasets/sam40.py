@@ -3,10 +3,16 @@
 from collections.abc import Iterator
 
 from client.eeg.recording import Recording
-from client.eeg.windows import cut_windows
 from fedeeg.errors import InputError
 from sim.datasets.arrays import mat_array, recording_of
-from sim.datasets.base import VIRTUAL_SITES, Cohort, Dataset, by_name, data_files, required_data
+from sim.datasets.base import (
+    VIRTUAL_SITES,
+    Dataset,
+    by_name,
+    cut_cohort,
+    data_files,
+    required_data,
+)
 from study.schema import Simulation
 
 _CLASSES = {"relax": "rest", "arithmetic": "arithmetic"}
@@ -33,7 +39,7 @@ def recordings(simulation: Simulation) -> Iterator[Recording]:
 
 
 SAM40 = Dataset(
-    load=lambda study, simulation: Cohort(cut_windows(recordings(simulation), study)),
+    load=lambda study, simulation: cut_cohort(recordings(simulation), study),
     recordings=recordings,
     defaults=lambda stated: {
         "classes": list(_CLASSES.values()),

@@ -6,14 +6,14 @@ so the classes overlap. Each site's amplifier has its own gains, noise and mains
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import mne
 import numpy as np
 
 from client.eeg.recording import Recording, Span
-from client.eeg.windows import cut_windows
 from fedeeg.errors import InputError
-from sim.datasets.base import Cohort, Dataset, Sites, home_sites, site_names
+from sim.datasets.base import Cohort, Dataset, Sites, cut_cohort, home_sites, site_names
 from study.schema import Simulation, Study
 from study.seeds import derive_seed
 
@@ -45,7 +45,7 @@ def load(study: Study, simulation: Simulation) -> Cohort:
     sites = simulation.sites
     if isinstance(sites, int):
         sites = {name: subjects[index::sites] for index, name in enumerate(site_names(sites))}
-    return Cohort(cut_windows(_recordings(subjects, sites), study), sites)
+    return replace(cut_cohort(_recordings(subjects, sites), study), sites=sites)
 
 
 def _recordings(subjects: list[str], sites: Sites) -> Iterator[Recording]:

@@ -1,6 +1,6 @@
 """What goes into an arm, and what comes out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import joblib
@@ -8,6 +8,7 @@ import numpy as np
 from flwr.serverapp.strategy import Strategy
 
 from client.dataset.sheets.patients import Patient
+from client.eeg.cleaning.losses import Loss
 from client.eeg.windows import Windows
 from client.learning.examples import Examples
 from models.weights import Weights
@@ -26,6 +27,7 @@ class Experiment:
     homes: dict[str, str]
     patients: dict[str, Patient] = field(default_factory=dict)
     marks: dict[str, set[str]] = field(default_factory=dict)  # see `Cohort`
+    losses: Sequence[Loss] = ()  # the windows that were dropped
     device: str
     runtime: str = "inprocess"
     keeps_weights: bool = False  # of the federated arm; a holdout always does

@@ -1,10 +1,13 @@
 """The contents of results.json. It holds no time or date, so equal runs give equal bytes."""
 
 import platform
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from client.eeg.cleaning.losses import any_loss, by_class, loss_warnings
+from client.eeg.cleaning.mains import cleaning_in_words
 from client.eeg.windows import subject_classes
 from client.learning.calibration import suited
 from client.learning.diagnosis.confounds import confound_scores
@@ -26,6 +29,7 @@ from study.privacy.cohort_size import too_small
 from study.schema import Arm, Study
 
 FORMAT = 1
+_NO_SITE = "(no site)"
 
 
 def build_results(
@@ -56,6 +60,7 @@ def build_results(
         "arms": arms,
         "comparisons": scorer.comparisons(outcomes),
         "sites": sites,
+        **_dropped(experiment),
         "folds": {fold.name: _describe(experiment, fold) for fold in folds},
         "device": experiment.device,
         "runtime": experiment.runtime,
@@ -70,6 +75,25 @@ def build_results(
     if study.level == "subject":
         return _about_people(experiment, folds, results)
     return results | {"notes": [*_unsure_notes(arms, dataset.unit), *results["notes"]]}
+
+
+def _dropped(experiment: Experiment) -> Json:
+    """By site and class. Someone who lost every window was dealt to no site."""
+    sites = defaultdict(list)
+    for loss in experiment.losses if any_loss(experiment.losses) else ():
+        named = loss.subject.partition("/")[0]
+        real = named if named in experiment.homes.values() else _NO_SITE
+        sites[experiment.homes.get(loss.subject, real)].append(loss)
+    return {"dropped": {site: by_class(sites[site]) for site in sorted(sites)}} if sites else {}
+
+
+def _cleaning_notes(experiment: Experiment) -> Iterator[str]:
+    yield from (f"WARNING: {warning}" for warning in loss_warnings(experiment.losses))
+    if (signal := experiment.study.signal).clean:
+        yield (
+            f"The signal was cleaned. {cleaning_in_words(signal)} Test windows were dropped alike, "
+            "so the scores are of the windows that were kept."
+        )
 
 
 def _unsure_notes(arms: dict[Arm, Json], unit: str) -> Iterator[str]:
@@ -230,11 +254,12 @@ def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> l
     notes = [
         *_level_notes(experiment, dataset),
         *_privacy_notes(experiment, dataset, folds),
+        *_cleaning_notes(experiment),
         *dataset.notes,
     ]
     if _target_data(experiment) == "labelled":
         notes += dataset.within_subject_notes
-    if _target_data(experiment) == "unlabelled":
+    if _target_data(experiment) == "unlabelled" and experiment.study.calibrates:
         notes += _calibration_notes(experiment, dataset, folds)
     if simulation.protocol == "intra":
         notes.append("Each model saw one subject only, so in no arm was anything shared.")

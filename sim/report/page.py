@@ -1,5 +1,6 @@
 """Filling the report's template."""
 
+from client.eeg.cleaning.losses import cells
 from fedeeg.aliases import Json
 from fedeeg.pages.templates import render
 from sim.report import wording
@@ -22,8 +23,9 @@ def render_report(results: Json, study_toml: str) -> str:
     answer, reasons = wording.verdict(results)
     return render(
         "sim/report/report.html.jinja",
-        {"level": "window"} | results,
+        {"level": "window", "dropped": {}} | results,
         auc_text=auc_text,
+        loss_cells=cells,
         study_toml=study_toml,
         protocol_name=_PROTOCOLS[results["protocol"]].format(unit=results["split_by"]),
         answer=answer,

@@ -12,6 +12,7 @@ from client.dataset.listing import Listing
 from client.dataset.readiness import misfits, names_in, site_warnings
 from client.dataset.review import Review
 from client.dataset.site_file import FILE_NAME
+from client.eeg.cleaning.losses import Loss, any_loss, by_class, loss_warnings
 from client.eeg.formats.source import Hints
 from client.eeg.marks import marks_of
 from client.eeg.quality import Survey
@@ -59,6 +60,7 @@ def describe(
     windows: dict[str, Counter[str]] = defaultdict(Counter)
     dropped: Counter[str] = Counter()
     names: set[str] = set()
+    losses: list[Loss] = []
     for review in reviews:
         file = review.listing.file
         names |= names_in(review)
@@ -71,6 +73,7 @@ def describe(
         elif review.plan:
             windows[review.listing.subject or file] += review.windows
             dropped += review.plan.dropped
+            losses += review.plan.losses
     errors = [problem["error"] for problem in problems]
     reasons = misfits(site, errors, windows, study) if whole_site else errors
     signal = study.signal.model_dump() if study else SIGNAL_DEFAULTS
@@ -80,17 +83,20 @@ def describe(
         "recordings": recordings,
         "problems": [{"file": None, "error": error} for error in site.problems] + problems,
         "skipped": [{"file": file, "reason": reason} for file, reason in sorted(skipped.items())],
-        "warnings": site_warnings(site, names) if whole_site else [],
+        "warnings": (site_warnings(site, names) if whole_site else [])
+        + (loss_warnings(losses) if site.settings else []),
         "window": signal["window"],
         "step": signal["step"],
         "windows": {subject: dict(counts) for subject, counts in sorted(windows.items()) if counts},
         "dropped": dict(dropped),
+        "dropped_by_class": by_class(losses) if any_loss(losses) else {},
         "study": {"fits": not reasons, "reasons": reasons} if study else None,
     }
 
 
 def _recording(review: Review, raw: mne.io.BaseRaw, survey: Survey) -> Json:
     sfreq, marks = raw.info["sfreq"], marks_of(raw)
+    cleaned = review.plan.cleaned if review.plan else None
     return {
         "file": review.listing.file,
         "sfreq": sfreq,
@@ -106,6 +112,7 @@ def _recording(review: Review, raw: mne.io.BaseRaw, survey: Survey) -> Json:
         "warnings": review.warnings,
         "other_channels": [name for name in raw.ch_names if name not in survey.channels],
         "dead_channels": survey.dead,
+        "noisy_channels": cleaned.replaced + cleaned.left_in if cleaned else [],
         "gaps": sorted({mark.start / sfreq for mark in marks if mark.is_break}),
         "bad_stretches": [
             {

@@ -21,6 +21,7 @@ def inspect_path(
     study: Path | None = None,
     page: Path | None = None,
     sfreq: float | None = None,
+    clean: bool = False,
     watch: Watch = lambda reviews, count: reviews,
 ) -> Json:
     """The findings. Their `page` shows signals, so it stays at the site."""
@@ -31,7 +32,9 @@ def inspect_path(
         from study.defaults import read_study  # it imports PyTorch
 
         agreed = read_study(study)
-    reviews = watch(review_site(site, agreed), len(site.listings))
+        if clean and not agreed.signal.clean:
+            raise InputError(f"{study} does not clean. Set clean = true under its [signal].")
+    reviews = watch(review_site(site, agreed, clean=clean), len(site.listings))
     pictures: dict[str, str] = {}
     findings = describe(
         site, agreed, _drawn(reviews, pictures) if page else reviews, whole_site=path.is_dir()

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from datetime import timedelta
 
+from client.eeg.cleaning.losses import cells
 from fedeeg.aliases import Json
 from fedeeg.errors import abridge
 
@@ -35,6 +36,12 @@ def facts(recording: Json) -> dict[str, str]:
 
 def classes(findings: Json) -> list[str]:
     return sorted({label for counts in findings["windows"].values() for label in counts})
+
+
+def losses(findings: Json) -> list[list[str]]:
+    """A table of what each class lost, headings first. Empty if nothing was lost."""
+    rows = [{"Class": label} | cells(row) for label, row in findings["dropped_by_class"].items()]
+    return [list(rows[0]), *(list(row.values()) for row in rows)] if rows else []
 
 
 def verdict(findings: Json) -> str:

@@ -39,8 +39,8 @@ def review(
 
 def _about_study(home: Home, study: Study) -> str:
     prepared = LocalData(home, recordings_in(home)).for_study(study)
-    misfits = site_data(open_folder(home.folder), study, strict=False).misfits
-    return summary(home, study, prepared, misfits)
+    data = site_data(open_folder(home.folder), study, strict=False)
+    return summary(home, study, prepared, data.misfits, data.losses)
 
 
 def _about_query(home: Home, query: Query) -> str:

@@ -2,8 +2,11 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from dataclasses import replace
 
+from client.eeg.cleaning.losses import Loss, loss_warnings
+from client.eeg.cleaning.mains import cleaning_in_words
 from client.federation.consent import diagnosis_summary
 from client.federation.consent.budget import cost
 from client.federation.local_data import StudyData
@@ -33,7 +36,9 @@ CHANGING_YOUR_MIND = {
 }
 
 
-def summary(home: Home, study: Study, prepared: StudyData, misfits: list[str]) -> str:
+def summary(
+    home: Home, study: Study, prepared: StudyData, misfits: list[str], losses: Sequence[Loss] = ()
+) -> str:
     signal, invitation, split = study.signal, home.invitation, prepared.split
     _, aside = set_aside(study, prepared.training, home.name, home.policy.limits)
     validating = len(aside.people) if aside else 0
@@ -43,6 +48,7 @@ def summary(home: Home, study: Study, prepared: StudyData, misfits: list[str]) -
             *_about_base(study),
             f"It reads {len(signal.channels)} channels at {signal.sfreq:g} Hz, in windows of "
             f"{signal.window:g} s.",
+            *_about_cleaning(study, losses),
             f"Here {len(split.training) - validating} people would train it, "
             + f"{validating} would be set aside to choose its best round, " * bool(validating)
             + f"and {len(split.held_out)} would be held out to judge it.",
@@ -57,6 +63,18 @@ def summary(home: Home, study: Study, prepared: StudyData, misfits: list[str]) -
         **CHANGING_YOUR_MIND,
     }
     return bulleted(sections)
+
+
+def _about_cleaning(study: Study, losses: Sequence[Loss]) -> list[str]:
+    if not study.signal.clean:
+        return []
+    dropped = sum(sum(loss.dropped.values()) for loss in losses)
+    total = dropped + sum(loss.kept for loss in losses)
+    return [
+        f"It cleans the signal. {cleaning_in_words(study.signal)} Here {dropped:,} of {total:,} "
+        "windows are dropped. No list or count of those leaves this site.",
+        *(f"WARNING: {warning}" for warning in loss_warnings(losses)),
+    ]
 
 
 def _about_base(study: Study) -> list[str]:

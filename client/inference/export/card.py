@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from client.eeg.cleaning.mains import cleaning_in_words
 from client.inference.model import Model
 from fedeeg.aliases import Json
 from fedeeg.formatting import percent
@@ -59,6 +60,7 @@ def _study(model: Model, sha256: str) -> Iterator[str]:
         "Classes": ", ".join(spec.classes),
         "Channels": ", ".join(spec.channels),
         "Signal": f"{signal.sfreq:g} Hz, {band}, {reference}",
+        "Cleaning": cleaning_in_words(signal) if signal.clean else "none",
         "Windows": f"{signal.window:g} s, one every {signal.step:g} s",
         "Alignment": signal.alignment,
         "Training": record and _training(record),

@@ -1,5 +1,6 @@
 """preprocessing.json: how another program makes the ONNX file's inputs."""
 
+from client.eeg.cleaning.mains import NOTCH_WIDTH, notches
 from client.inference.export.conversion import OPSET, Converted
 from client.inference.export.graph import band_bins
 from client.inference.model import Model
@@ -37,6 +38,12 @@ def describe(model: Model, converted: Converted) -> Json:
 def _steps(model: Model) -> list[str]:
     signal = model.signal
     steps = ["Take signal.channels, in that order and in µV, from a stretch with no gap or fault."]
+    if signal.clean:
+        steps.append(
+            "Interpolate noisy channels, and leave out stretches with a blink, muscle or movement, "
+            "as fedeeg's docs/cleaning.md describes. The model was trained without them, and the "
+            "ONNX file does not look for them."
+        )
     if signal.band != "none":
         steps.append(
             f"At the recording's own rate, pass {signal.band[0]:g} to {signal.band[1]:g} Hz with a "
@@ -48,6 +55,11 @@ def _steps(model: Model) -> list[str]:
     return [
         *steps,
         f'Resample to {signal.sfreq:g} Hz: scipy.signal.resample_poly(padtype="line").',
+        *(
+            f"Notch {hertz} Hz, forwards and backwards: "
+            f"scipy.signal.iirnotch({hertz}, {hertz / NOTCH_WIDTH:g}, fs={signal.sfreq:g})."
+            for hertz in notches(signal)
+        ),
         f"Cut windows of {signal.n_times} samples, one every {signal.n_step}.",
         *["A person's probabilities are the softmax of the mean of their windows' logits."]
         * bool(model.people),

@@ -2,13 +2,15 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from client.acquisition.stream import Chunk, Layout
 from client.acquisition.stream_quality import Channel, assess
+from client.eeg.cleaning.criteria import NOISY, replaceable
+from client.eeg.cleaning.stream import StreamCleaner
 from client.eeg.interpolation import ChannelMap, map_channels
 from client.eeg.preprocess import causal_past, preprocess
 from client.eeg.window_grid import WindowGrid
@@ -47,6 +49,7 @@ class Windower:
             )
         self._grid, self._past = WindowGrid.of(signal, sfreq), causal_past(signal, sfreq)
         self._failures: deque[set[str]] = deque(maxlen=_MEMORY)
+        self._cleaner = StreamCleaner(layout.channels, sfreq) if signal.clean else None
         self._restart()
 
     def _restart(self) -> None:
@@ -54,6 +57,8 @@ class Windower:
         self._samples, self._times = np.empty((len(self.layout.channels), 0)), np.empty(0)
         self._first = self._count = self._assessed = 0
         self._sound_from = dict.fromkeys(self.layout.channels, 0)
+        if self._cleaner:
+            self._cleaner.restart()
 
     def feed(self, chunk: Chunk) -> Iterator[Window]:
         if chunk.after_gap:
@@ -73,7 +78,8 @@ class Windower:
 
     def _window(self, start: int, stop: int) -> Window:
         # What lies between two windows reaches the filter, so it is judged too.
-        quality = assess(self._between(min(start, self._assessed), stop), self.layout)
+        since, heard = min(start, self._assessed), self._assessed
+        quality = assess(self._between(since, stop), self.layout)
         self._assessed = stop
         faults = {channel.name: channel.fault for channel in quality.channels if channel.fault}
         self._failures.append(set(faults))
@@ -85,10 +91,26 @@ class Windower:
         try:
             channel_map: ChannelMap = self._channel_map(dead)
         except InputError:  # too many to interpolate
-            channel_map = self._channel_map(())
+            channel_map, dead = self._channel_map(()), ()
+        channels, artefacts = quality.channels, {}
+        if self._cleaner:
+            self._cleaner.hear(self._between(heard, stop), faults)
+            scores = self._cleaner.noisiness()
+            gone = replaceable(
+                self.layout.channels,
+                scores,
+                lambda noisy: self._channel_map((*dead, *sorted(noisy))),
+            )
+            channel_map = self._channel_map((*dead, *sorted(gone)))
+            channels = [replace(c, fault=c.fault or NOISY * (c.name in gone)) for c in channels]
+            artefacts = self._cleaner.artefacts(channel_map.sources, since)
+            for name, sound in self._sound_from.items():
+                self._sound_from[name] = max([sound, *artefacts.values()])
         problem = quality.problem
         if not problem and (failed := [name for name in channel_map.sources if name in faults]):
             problem = f"Unusable: {abridge((f'{name} ({faults[name]})' for name in failed), 6)}."
+        if not problem and (inside := [why for why, end in artefacts.items() if end > start]):
+            problem = f"Unusable: {inside[0]}."
         signal = None
         if not problem:
             # As in training, no filter carries signal in from a fault.
@@ -105,7 +127,7 @@ class Windower:
             end=float(self._times[stop - 1 - self._first]),
             signal=signal,
             problem=problem,
-            channels=quality.channels,
+            channels=channels,
             used=channel_map.sources,
             interpolated=channel_map.interpolated,
         )

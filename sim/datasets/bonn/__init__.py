@@ -10,10 +10,9 @@ import mne
 import numpy as np
 
 from client.eeg.recording import Recording, Span
-from client.eeg.windows import cut_windows
 from fedeeg.errors import InputError
 from fedeeg.text import decode
-from sim.datasets.base import Cohort, Dataset, data_files, is_litter
+from sim.datasets.base import Cohort, Dataset, cut_cohort, data_files, is_litter
 from sim.datasets.bonn.chunks import CHUNK, parse_chunks
 from study.schema import Simulation, Study
 
@@ -29,7 +28,7 @@ _BY_HAND = (
 
 
 def load(study: Study, simulation: Simulation) -> Cohort:
-    return Cohort(cut_windows(recordings(simulation), study))
+    return cut_cohort(recordings(simulation), study)
 
 
 def recordings(simulation: Simulation) -> Iterator[Recording]:

@@ -16,9 +16,8 @@ from client.eeg.channels import electrode
 from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import Hints, blamed_on, collected_warnings
 from client.eeg.recording import Recording, Span
-from client.eeg.windows import cut_windows
 from fedeeg.errors import InputError, abridge
-from sim.datasets.base import Cohort, Dataset
+from sim.datasets.base import Dataset, cut_cohort
 from sim.datasets.shin.files import BRAINVISION, MAT, Copy, find_copies, unpacked
 from study.schema import Simulation
 
@@ -174,7 +173,7 @@ def _spans(
 
 
 SHIN_DSR = Dataset(
-    load=lambda study, simulation: Cohort(cut_windows(recordings(simulation), study)),
+    load=lambda study, simulation: cut_cohort(recordings(simulation), study),
     recordings=recordings,
     defaults=lambda stated: {"classes": ["rest", "task"], "signal": {"channels": list(CHANNELS)}},
     credit="The DSR task of Shin et al. 2018, Scientific Data 5, 180003, TU Berlin.",
