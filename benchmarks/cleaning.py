@@ -112,8 +112,8 @@ def live(data: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
 
 def potato(data: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
     """pyRiemann's, as it comes, for comparison. It judges no channel."""
-    from pyriemann.clustering import Potato
-    from pyriemann.estimation import Covariances
+    from pyriemann.clustering import Potato  # type: ignore[import-untyped]
+    from pyriemann.estimation import Covariances  # type: ignore[import-untyped]
 
     filtered = band_pass(data, _SFREQ, 1, 40)
     windows = np.array([filtered[:, s * _SFREQ :][:, : 2 * _SFREQ] for s in range(_SECONDS - 1)])
@@ -170,7 +170,8 @@ def main() -> None:
     parser.add_argument("--potato", dest="judge", action="store_const", const=potato)
     options = parser.parse_args()
     for source in options.sources:
-        minutes, totals = list(_minutes(source, options.data, options.half)), defaultdict(list)
+        minutes = list(_minutes(source, options.data, options.half))
+        totals: dict[str, list[bool]] = defaultdict(list)
         for seed in options.seeds.split(","):
             rng = np.random.default_rng(int(seed))
             for data, names in minutes:

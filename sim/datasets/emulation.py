@@ -58,6 +58,7 @@ def rerecorded(study: Study, simulation: Simulation, dataset: Dataset, sites: Si
     recordings = (
         emulate(one, headset) if (headset := worn[one.subject]) else one
         for one in dataset.recordings(simulation)
+        if one.subject in worn  # cleaning may have left nothing of someone
     )
     emulated = ", ".join(f"{site} as {name}" for site, name in devices.items() if name in HEADSETS)
     try:

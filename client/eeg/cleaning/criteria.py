@@ -47,7 +47,9 @@ def noisiness(amplitudes: np.ndarray) -> np.ndarray:
         return found
     baseline = baseline_of(amplitudes[:, known])
     whole, fast = np.linalg.norm(baseline[SLOW:], axis=0), baseline[FAST]
-    excess = [_excess(whole, _LOUD), _excess(fast, _HISSING), np.median(whole) / whole / _WEAK]
+    # Focal slowing and restless eyes are loud too, but only in the slow bands.
+    loud = _excess(whole, _LOUD) * (baseline[BETA] > _LOUD / 2 * np.median(baseline[BETA]))
+    excess = [loud, _excess(fast, _HISSING), np.median(whole) / whole / _WEAK]
     worst = np.max(excess, axis=0)
     found[known] = np.where(worst > 1, worst, 0)
     return found

@@ -42,12 +42,13 @@ def by_class(losses: Iterable[Loss]) -> Json:
 
 def cells(row: Json) -> dict[str, str]:
     """A class of `by_class` in words, by heading."""
-    dropped = sum(row["dropped"].values())
+    reasons: Counter[str] = Counter(row["dropped"])
+    dropped = reasons.total()
     left = f", and {row['channels_left_noisy']} left in" * bool(row["channels_left_noisy"])
     return {
         "Kept": f"{row['kept']:,}",
         "Dropped": f"{dropped:,} ({dropped / (dropped + row['kept']):.0%})",
-        "Why": ", ".join(f"{why} {n:,}" for why, n in Counter(row["dropped"]).most_common()),
+        "Why": ", ".join(f"{why} {n:,}" for why, n in reasons.most_common()),
         "Noisy channels": f"{row['channels_replaced']} interpolated{left}",
     }
 

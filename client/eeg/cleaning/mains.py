@@ -22,7 +22,7 @@ def notches(signal: Signal) -> list[int]:
 
 
 def cleaning_in_words(signal: Signal) -> str:
-    hum = ", ".join(map(str, notches(signal)))
+    hum = " and ".join(map(str, notches(signal)))
     return (
         "Noisy channels are interpolated, and windows with a blink, muscle or movement are "
         "dropped, as judged from each recording alone."

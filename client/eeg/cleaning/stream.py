@@ -7,6 +7,8 @@ import numpy as np
 from client.eeg.cleaning.amplitudes import Blocks
 from client.eeg.cleaning.criteria import MEMORY, artefacts, baseline_of, noisiness
 
+_RECENT = 120  # blocks that judge a channel, so that a loosened one is replaced in half a minute
+
 
 class StreamCleaner:
     """Positions count samples since the last gap. The baseline outlasts a gap."""
@@ -29,7 +31,7 @@ class StreamCleaner:
         self._count += new.shape[-1]
 
     def noisiness(self) -> np.ndarray:
-        return noisiness(self._amplitudes)
+        return noisiness(self._amplitudes[..., -_RECENT:])
 
     def artefacts(self, channels: Sequence[str], since: int) -> dict[str, int]:
         """Those on these channels that end after the position `since`, and where each ends."""

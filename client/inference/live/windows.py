@@ -102,7 +102,10 @@ class Windower:
                 lambda noisy: self._channel_map((*dead, *sorted(noisy))),
             )
             channel_map = self._channel_map((*dead, *sorted(gone)))
-            channels = [replace(c, fault=c.fault or NOISY * (c.name in gone)) for c in channels]
+            channels = [
+                replace(channel, fault=channel.fault or NOISY * bool(score))
+                for channel, score in zip(channels, scores, strict=True)
+            ]
             artefacts = self._cleaner.artefacts(channel_map.sources, since)
             for name, sound in self._sound_from.items():
                 self._sound_from[name] = max([sound, *artefacts.values()])
