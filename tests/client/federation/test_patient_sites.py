@@ -115,3 +115,10 @@ def test_every_model_runs_masked_at_real_sites_and_then_answers(lab, name, priva
         tmp_path / "out.csv",
     )
     assert "with a probability of" in said
+
+
+def test_the_approval_says_that_a_study_cleans(lab):
+    home = clinics(lab, (3, 3))
+    assert "cleans" not in summary(home, *lab.study(**STUDY))
+    cleaning = STUDY | {"signal": STUDY["signal"] | {"clean": True}}
+    assert "It cleans the signal" in summary(home, *lab.study(**cleaning))
