@@ -112,7 +112,7 @@ def live(data: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
 
 def potato(data: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
     """pyRiemann's, as it comes, for comparison. It judges no channel."""
-    from pyriemann.clustering import Potato  # type: ignore[import-untyped]
+    from pyriemann.artifact_detection import Potato  # type: ignore[import-untyped]
     from pyriemann.estimation import Covariances  # type: ignore[import-untyped]
 
     filtered = band_pass(data, _SFREQ, 1, 40)

@@ -139,6 +139,11 @@ def _moments(data: np.ndarray) -> np.ndarray:
     From (n_chans, n_times) in µV to (3, n_chans).
     """
     known = ~np.isnan(data)
+    if known.all():  # sums without a mask are quicker
+        mean = data.mean(axis=1)
+        centred = data - mean[:, None]
+        squares = np.einsum("ct,ct->c", centred, centred)
+        return np.array([np.full(len(data), data.shape[1]), mean, squares])
     count = known.sum(axis=1)
     mean = data.sum(axis=1, where=known) / np.maximum(count, 1)
     return np.array([count, mean, np.square(data - mean[:, None]).sum(axis=1, where=known)])

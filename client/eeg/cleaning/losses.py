@@ -60,20 +60,26 @@ def any_loss(losses: Iterable[Loss]) -> bool:
 def loss_warnings(losses: Sequence[Loss]) -> list[str]:
     """They name classes, and no person."""
     groups, table = _grouped(losses), by_class(losses)
-    shares = {label: [_share(person) for person in own] for label, own in groups.items()}
     replaced = {
         label: [float(any(loss.replaced for loss in person)) for person in own]
         for label, own in groups.items()
     }
-    is_many = sum(sum(loss.dropped.values()) for loss in losses) >= _FEWEST_DROPPED
+    dropped: Counter[str] = sum((Counter(loss.dropped) for loss in losses), Counter())
+    # Blinks in one class and muscle in another would cancel in the total.
+    kinds = {"": list(dropped)} | {f" for the reason {why!r}": [why] for why in dropped}
     found = []
-    if telling := _telling(shares, gap=_TELLING_GAP if is_many else np.inf):
-        found.append(
-            "What was dropped would predict the class by itself: a person loses {1:.0%} of their "
-            "windows of {0}, against {2:.0%} otherwise (AUC {3:.2f}). Smaller artefacts remain, "
-            "so a model may learn those in place of the EEG.".format(*telling)
-        )
-    if telling := _telling(replaced, gap=np.inf):
+    for words, reasons in kinds.items():
+        shares = {label: [_share(one, reasons) for one in own] for label, own in groups.items()}
+        is_many = sum(dropped[why] for why in reasons) >= _FEWEST_DROPPED
+        if is_many and (telling := _telling(shares, gap=_TELLING_GAP, tests=len(dropped))):
+            label, own, others, auc = telling
+            found.append(
+                f"What was dropped would predict the class by itself: a person loses {own:.0%} of "
+                f"their windows of {label}{words}, against {others:.0%} otherwise (AUC {auc:.2f}). "
+                "Smaller artefacts remain, so a model may learn those in place of the EEG."
+            )
+            break
+    if telling := _telling(replaced):
         found.append(
             "Noisy channels would predict the class by themselves: {1:.0%} of the people with {0} "
             "have one interpolated, against {2:.0%} otherwise (AUC {3:.2f}). A model can see "
@@ -94,13 +100,13 @@ def _grouped(losses: Iterable[Loss]) -> dict[str, list[list[Loss]]]:
     return {label: list(found[label].values()) for label in sorted(found)}
 
 
-def _share(losses: list[Loss]) -> float:
-    dropped = sum(sum(loss.dropped.values()) for loss in losses)
-    return dropped / (dropped + sum(loss.kept for loss in losses))
+def _share(losses: list[Loss], reasons: list[str]) -> float:
+    dropped = sum(loss.dropped.get(why, 0) for loss in losses for why in reasons)
+    return dropped / sum(loss.kept + sum(loss.dropped.values()) for loss in losses)
 
 
 def _telling(
-    values: dict[str, list[float]], *, gap: float
+    values: dict[str, list[float]], *, gap: float = np.inf, tests: int = 1
 ) -> tuple[str, float, float, float] | None:
     """The class whose people's values stand out most: its mean, the others' mean, and the AUC."""
     found = []
@@ -110,7 +116,7 @@ def _telling(
             continue
         test = mannwhitneyu(own, others, alternative="greater")
         auc = test.statistic / (len(own) * len(others))
-        is_clear = auc >= _TELLING_AUC and test.pvalue < _LEVEL / len(values)
+        is_clear = auc >= _TELLING_AUC and test.pvalue < _LEVEL / (tests * len(values))
         if is_clear or np.mean(own) - np.mean(others) >= gap:
             found.append((label, float(np.mean(own)), float(np.mean(others)), float(auc)))
     return max(found, key=lambda one: one[-1], default=None)

@@ -180,9 +180,9 @@ def test_sound_channels_are_not_blamed_for_differing_from_broken_ones():
     assert not set(survey(recording_of(data, EPOC).raw).dead) & set(EPOC[9:])
 
 
-def people(label, *dropped, replaced=0):
+def people(label, *dropped, replaced=0, why="blink"):
     return [
-        Loss(subject=f"{label}{i}", label=label, kept=100 - n, dropped={"blink": n}, replaced=replaced)
+        Loss(subject=f"{label}{i}", label=label, kept=100 - n, dropped={why: n}, replaced=replaced)
         for i, n in enumerate(dropped)
     ]  # fmt: skip
 
@@ -194,6 +194,7 @@ def people(label, *dropped, replaced=0):
         (people("a", 0, 1, 2, 1, 0) + people("b", 6, 8, 7, 9, 5), "7% of their windows of b"),
         (people("a", 50) + people("b", 2), "50% of their windows of a"),
         (people("a", 50), None),
+        (people("a", 30, 31) + people("b", 31, 30, why="muscle"), "of a for the reason 'blink'"),
         (people("a", *[0] * 5) + people("b", *[0] * 5, replaced=1), "Noisy channels would"),
         (people("a", 100, *[0] * 9) + people("b", 0, 0), "No window of a is left for 1 of its 10"),
     ],
