@@ -11,7 +11,7 @@ from models.bases import DEFAULTS, open_base
 from sim.datasets.registry import DATASETS, dataset_named
 from sim.recipes import read_recipe
 from study.defaults import merge, resolve, validate_study
-from study.file import absolute, read_tables
+from study.file import absolute, read_tables, with_study_choices
 from study.schema import Study
 from study.starting_point import FROM_SCRATCH
 from study.validation import Tables, check_keys
@@ -87,7 +87,7 @@ def load_study(
     InputError
         If a key is unknown or wrong, or if no data set is named.
     """
-    file, flags = Path(path) if path else None, flags or {}
+    file, flags = Path(path) if path else None, with_study_choices(flags or {})
     tables: Tables = {"format": 1} | read_tables(file) if file else {}
     with in_file(file):
         check_keys(Study, tables)

@@ -44,3 +44,8 @@ def test_policies_and_queries_take_any_case_and_keep_their_own_words(tmp_path):
     text = '[analysis]\nchannels = ["Cz"]\nconditions = ["Events"]\ntrials = "CLASSES"'
     analysis = read_query(saved(tmp_path, text + "\nmeasures = []")).analysis
     assert (analysis.trials, analysis.conditions) == ("classes", ["Events"])
+
+
+def test_the_tables_given_in_python_take_any_letter_case_too(make_study):
+    upper = make_study(model={"name": "Tangent"}, federation={"strategy": "FEDPROX"})
+    assert upper == make_study(federation={"strategy": "fedprox"})
