@@ -11,7 +11,7 @@ from models.bases import DEFAULTS, open_base
 from sim.datasets.registry import DATASETS, dataset_named
 from sim.recipes import read_recipe
 from study.defaults import merge, resolve, validate_study
-from study.file import absolute, read_tables
+from study.file import absolute, read_tables, with_study_choices
 from study.schema import Study
 from study.starting_point import FROM_SCRATCH
 from study.validation import Tables, check_keys
@@ -29,6 +29,7 @@ DEMONSTRATION: Tables = {
 # What a study that the first release wrote leaves unsaid.
 _ADDED_KEYS: Tables = {
     "level": "window",
+    "signal": {"clean": False},
     "model": {"tune": "all", "public_base": False},
     "federation": {"cross_validation": 0, "harmonise": "never"},
     "adaptation": {"cautious": False},
@@ -46,6 +47,7 @@ _DEPENDENTS = {
 _KEYS = {
     "model": ("model", "name"),
     **{key: ("model", key) for key in ("start_from", "tune", "public_base")},
+    "clean": ("signal", "clean"),
     "privacy_unit": ("privacy", "unit"),
     **{key: ("privacy", key) for key in ("epsilon", "delta", "shared_noise")},
     **{key: ("federation", key) for key in ("rounds", "secure_aggregation")},
@@ -85,7 +87,7 @@ def load_study(
     InputError
         If a key is unknown or wrong, or if no data set is named.
     """
-    file, flags = Path(path) if path else None, flags or {}
+    file, flags = Path(path) if path else None, with_study_choices(flags or {})
     tables: Tables = {"format": 1} | read_tables(file) if file else {}
     with in_file(file):
         check_keys(Study, tables)
