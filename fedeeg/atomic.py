@@ -6,22 +6,40 @@ import secrets
 from contextlib import suppress
 from pathlib import Path
 
+from fedeeg.errors import InUseError
+from fedeeg.system.files import move, patiently
+from fedeeg.system.private import create_private
+
 
 def write_atomically(path: Path, content: bytes, *, private: bool = False) -> None:
     """A `private` file is never readable by others, not even while it is written."""
-    mode = 0o600 if private else 0o666
+    _write(path, content, private=private, wait=True)
+
+
+def write_unless_open(path: Path, content: bytes) -> bool:
+    """For a writer that cannot wait. False if another program has the file open."""
+    with suppress(InUseError):
+        _write(path, content, private=False, wait=False)
+        return True
+    return False
+
+
+def _write(path: Path, content: bytes, *, private: bool, wait: bool) -> None:
     partial = path.with_name(f".{secrets.token_hex(8)}.partial")
     try:
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        with open(partial, "xb", opener=create_private if private else None) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        patiently(lambda: partial.replace(path), path, wait=wait)
         _sync_folder(path.parent)
+    except InUseError:
+        raise
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # a scanner may have this one open
+            partial.unlink()
 
 
 def _sync_folder(folder: Path) -> None:
@@ -37,4 +55,4 @@ def _sync_folder(folder: Path) -> None:
 def move_aside(folder: Path) -> Path:
     """To the first free name like `folder-earlier-1`."""
     names = (folder.with_name(f"{folder.name}-earlier-{n}") for n in itertools.count(1))
-    return folder.rename(next(name for name in names if not name.exists()))
+    return move(folder, next(name for name in names if not name.exists()))

@@ -10,11 +10,19 @@ class InputError(ValueError):
     """A file, key or flag is wrong. The message names the cause and the remedy."""
 
 
+class InUseError(PermissionError):
+    """Windows refuses to change a file that another program has open."""
+
+    WHY = "Another program, such as Excel or a virus scanner, has it open, or it is read-only"
+
+
 def explained(error: InputError | OSError) -> str:
     """As a command or a page tells it."""
     if isinstance(error, InputError):
         return str(error)
     place = f"{error.filename}: " if error.filename else ""
+    if isinstance(error, InUseError):
+        return f"{place}{error.strerror}. Close it there, and try again."
     return f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
 
 

@@ -1,6 +1,7 @@
 """How all the commands behave on a terminal."""
 
 import io
+import os
 import signal
 import sys
 import time
@@ -16,6 +17,11 @@ from rich.console import Console
 
 from fedeeg.errors import InputError, explained
 from fedeeg.imports import require_own_packages
+
+if sys.platform == "win32":
+    from fedeeg.system import win32
+
+_CLOSING_SECONDS = 5  # as long as Windows waits for a process whose window is closed
 
 
 class Device(StrEnum):
@@ -33,9 +39,29 @@ class CommandLine(typer.Typer):
             add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
         )
 
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        _print_any_name()
+        if sys.platform == "win32":
+            win32.on_console_end(_interrupt_and_wait)
+        return super().__call__(*arguments, **options)
+
     def command(self, interrupted: str = "Interrupted.", name: str | None = None) -> Any:  # type: ignore[override]
         register = super().command(name)
         return lambda function: register(plain_errors(interrupted)(function))
+
+
+def _interrupt_and_wait() -> None:
+    """Closing the window acts as Ctrl-C does, so that commands clean up."""
+    signal.raise_signal(signal.SIGINT)
+    time.sleep(_CLOSING_SECONDS)
+
+
+def _print_any_name() -> None:
+    """Windows gives redirected output a code page, and one that has Zürich lacks Łódź."""
+    is_legacy = sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "replace":
+            stream.reconfigure(encoding="utf-8" if is_legacy else None, errors="replace")
 
 
 def option(metavar: str, help: str, **limits: Any) -> Any:
@@ -44,8 +70,7 @@ def option(metavar: str, help: str, **limits: Any) -> Any:
 
 def plain_console(*, stderr: bool = False) -> Console:
     """Users' text stays text on it."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a log in a legacy code page must not end a run
-        sys.stdout.reconfigure(errors="replace")
+    _print_any_name()
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
@@ -68,7 +93,8 @@ def plain_errors(interrupted: str = "Interrupted.") -> Iterator[None]:
 
 def log_line(text: str) -> None:
     """A line of a running party's log. A full disk or a closed pipe must not end the study."""
-    with suppress(OSError, UnicodeError):
+    with suppress(OSError):
+        _print_any_name()
         print(f"{datetime.now():%H:%M:%S} {text}", flush=True)
 
 

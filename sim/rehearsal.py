@@ -20,6 +20,8 @@ from client.federation.membership.peers import trust
 from client.federation.node.service import serve
 from client.learning.personal_weights import Keeper
 from fedeeg.processes import child
+from fedeeg.system.files import remove
+from fedeeg.system.private import private_folder
 from server.client_manager import RoundError
 from server.enrolment.home import Federation, create_federation
 from server.rounds import Round
@@ -43,7 +45,9 @@ def rehearse(
     keepers: dict[str, Keeper] | None = None,
 ) -> None:
     """This process is the coordinator. Nothing is left running or on disk afterwards."""
-    with tempfile.TemporaryDirectory(prefix="fedeeg-") as scratch, ExitStack() as stack:
+    with tempfile.TemporaryDirectory(prefix="fedeeg-") as temporary, ExitStack() as stack:
+        private_folder(scratch := Path(temporary, "parties"))
+        stack.callback(remove, scratch)  # which waits for a scanner to let go of the signals
         federation = create_federation(Path(scratch, "lab"), address=f"127.0.0.1:{free_port()}")
         running = stack.enter_context(coordinator(federation, say=lambda text: None))
         homes = {
@@ -67,7 +71,7 @@ def rehearse(
             faults = [(fault.site, fault.reason) for fault in running.board.progress.faults]
             faults += [(name, "ended") for name, c in children.items() if c.poll() is not None]
             for name, reason in faults:
-                log = (homes[name].folder / "log").read_text(errors="replace")
+                log = (homes[name].folder / "log").read_text("utf-8", "replace")
                 raise RoundError(f"In the rehearsal, {name} {reason}. Its log ends:\n{log[-800:]}")
 
         rules = QuorumRules(deadline=_DEADLINE, quorum=len(sites), check=check)
@@ -78,7 +82,7 @@ def _enrol(federation: Federation, folder: Path, name: str, study: Study, window
     folder.mkdir()
     np.savez(folder / "windows.npz", **{f.name: getattr(windows, f.name) for f in fields(windows)})
     home = join(folder, federation.invitation, name=name)
-    (home.path / "policy.toml").write_text(_POLICY)
+    (home.path / "policy.toml").write_text(_POLICY, "utf-8")
     federation.roster.admit(home.request)
     Approvals(home).set(study, "approved")
     return home

@@ -14,6 +14,7 @@ from filelock import FileLock
 
 from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
+from fedeeg.system.files import patiently
 
 FORMAT = 1
 Entry = dict[str, Any]
@@ -63,8 +64,9 @@ class Log:
             entry |= details | {"previous": entries[-1]["hash"] if entries else None}
             entry = json.loads(json.dumps(entry, allow_nan=False))
             entry["hash"] = _hash(entry)
+            file = patiently(lambda: self.path.open("ab"), self.path)
             try:
-                with self.path.open("ab") as file:
+                with file:
                     file.truncate(len(self._verified))
                     file.write(json.dumps(entry).encode() + b"\n")
                     file.flush()

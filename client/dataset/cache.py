@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import shutil
 import tempfile
 import time
 import zipfile
@@ -26,7 +25,9 @@ from client.eeg.windows import Windows, concatenate, no_windows, planned_windows
 from fedeeg.aliases import Json
 from fedeeg.cache import cache_root
 from fedeeg.digest import digest_of
-from fedeeg.errors import InputError
+from fedeeg.errors import InputError, explained
+from fedeeg.system.files import change_time, open_removable, patiently, remove
+from fedeeg.system.private import private_folder
 from study.schema import Study
 
 FORMAT = 1
@@ -69,8 +70,8 @@ def cache_folder(site: SiteFolder) -> Path:
 
 def files_key(site: SiteFolder) -> str:
     """The change time catches an edit that restored the modification time."""
-    stats = [(str(p.absolute()), p.stat()) for p in site.depends_on if p.exists()]
-    return _hash([(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats])
+    stats = [(str(p.absolute()), p.stat(), change_time(p)) for p in site.depends_on if p.exists()]
+    return _hash([(name, stat.st_size, stat.st_mtime_ns, changed) for name, stat, changed in stats])
 
 
 def _code_key() -> str:
@@ -103,9 +104,9 @@ def site_people(site: SiteFolder) -> list[str]:
             people |= {review.listing.subject} if review.survey else set()
         if problems or site.problems or not site.settings:
             raise _not_ready(site, misfits(site, problems, {}, None))
-        (folder / "people.json").write_text(json.dumps(list(people)))
+        (folder / "people.json").write_text(json.dumps(list(people)), "utf-8")
 
-    return _cached(site, "people", build, lambda at: json.loads((at / "people.json").read_text()))
+    return _cached(site, "people", build, lambda at: json.loads((at / "people.json").read_bytes()))
 
 
 def _not_ready(site: SiteFolder, found: list[str]) -> InputError:
@@ -129,10 +130,10 @@ def site_contents(site: SiteFolder) -> Json:
                 about = {"subject": review.recording.subject, "channels": review.survey.channels}
                 recordings.append(about | {"classes": classes})
         contents = {"format": FORMAT, "problems": problems, "recordings": recordings}
-        (folder / "contents.json").write_text(json.dumps(contents))
+        (folder / "contents.json").write_text(json.dumps(contents), "utf-8")
 
     return _cached(
-        site, "contents", build, lambda at: json.loads((at / "contents.json").read_text())
+        site, "contents", build, lambda at: json.loads((at / "contents.json").read_bytes())
     )
 
 
@@ -143,23 +144,33 @@ def _cached(
     entry = root / f"{version}-{key}"
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):  # absent or damaged
         return load(entry)
-    root.mkdir(mode=0o700, parents=True, exist_ok=True)
+    private_folder(root)
     for old in root.iterdir():  # so that a recording that was withdrawn does not live on in here
         building = (
             old.name.startswith(".") and time.time() - old.stat().st_mtime < _ABANDONED_SECONDS
         )
         if old == entry or not (old.name.startswith(version) or building):
-            shutil.rmtree(old, ignore_errors=True)
+            _discard(old)
     with tempfile.TemporaryDirectory(dir=root, prefix=".") as scratch:
         built = Path(scratch, "entry")
         built.mkdir()
         build(built)
         try:
-            built.rename(entry)
+            patiently(partial(built.rename, entry), entry)
         except OSError:
             if not entry.is_dir():  # otherwise another process built the same meanwhile
                 raise
     return load(entry)
+
+
+def _discard(old: Path) -> None:
+    try:
+        remove(old)
+    except OSError as error:
+        raise InputError(
+            f"The cache may hold signals that were withdrawn, and cannot delete them. "
+            f"{explained(error)}"
+        ) from error
 
 
 def _build(site: SiteFolder, study: Study, strict: bool, folder: Path) -> None:
@@ -202,17 +213,18 @@ def _build(site: SiteFolder, study: Study, strict: bool, folder: Path) -> None:
         "fingerprints": fingerprints,
         "misfits": found,
     }
-    (folder / "summary.json").write_text(json.dumps(summary))
+    (folder / "summary.json").write_text(json.dumps(summary), "utf-8")
 
 
 def _load(folder: Path, study: Study) -> SiteData:
-    summary = json.loads((folder / "summary.json").read_text())
+    summary = json.loads((folder / "summary.json").read_bytes())
     with (folder / "index.npz").open("rb") as file, np.load(file, allow_pickle=False) as index:
         columns = {name: index[name] for name in _COLUMNS}
     shape = (len(columns["labels"]), len(study.signal.channels), study.signal.n_times)
     signals = no_windows(study).signals
     if shape[0]:  # an empty file cannot be mapped
-        signals = np.memmap(folder / "signals.f32", "<f4", mode="r", shape=shape)
+        with open_removable(folder / "signals.f32") as stored:
+            signals = np.memmap(stored, "<f4", mode="r", shape=shape)
     return SiteData(
         windows=Windows(signals=signals, **columns),
         dropped=summary["dropped"],

@@ -5,7 +5,8 @@ import socket
 import ssl
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import uvicorn
@@ -30,6 +31,53 @@ class _Connection(H11Protocol):
             self.transport.abort()  # a TLS goodbye would wait for each site to return it
         else:
             super().shutdown()
+
+
+class _Server(uvicorn.Server):
+    """It accepts connections itself.
+
+    On Windows, asyncio's own server closes the listener for good if a client resets during accept.
+    """
+
+    def __init__(self, config: uvicorn.Config, listener: socket.socket) -> None:
+        super().__init__(config)
+        self._listener = listener
+        self._greetings: set[asyncio.Task[None]] = set()
+
+    async def main_loop(self) -> None:
+        asyncio.get_running_loop().set_exception_handler(_report_unless_lost)
+        self._listener.setblocking(False)
+        accepting = asyncio.create_task(self._accept())
+        try:
+            await super().main_loop()
+        finally:
+            for task in (tasks := [accepting, *self._greetings]):
+                task.cancel()
+            await asyncio.wait(tasks)
+            self._listener.close()
+
+    async def _accept(self) -> None:
+        while True:
+            try:
+                connection, _ = await asyncio.get_running_loop().sock_accept(self._listener)
+            except OSError:
+                await asyncio.sleep(0.01)  # it may last, as when no descriptor is free
+                continue
+            self._greetings.add(greeting := asyncio.create_task(self._greet(connection)))
+            greeting.add_done_callback(self._greetings.discard)
+            await asyncio.sleep(0)  # a flood of connections must not hold up the others
+
+    async def _greet(self, connection: socket.socket) -> None:
+        protocol = partial(_Connection, self.config, self.server_state, app_state={})
+        loop = asyncio.get_running_loop()
+        with suppress(OSError):  # it left, or does not speak TLS
+            await loop.connect_accepted_socket(protocol, connection, ssl=self.config.ssl)
+
+
+def _report_unless_lost(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Windows' loop would print a traceback for each client that resets."""
+    if not isinstance(context.get("exception"), OSError):
+        loop.default_exception_handler(context)
 
 
 def listen(host: str, port: int, *, remedy: str) -> socket.socket:
@@ -63,8 +111,8 @@ def serving(
     )
     config.load()
     config.ssl = tls
-    server = uvicorn.Server(config)
-    thread = threading.Thread(target=lambda: asyncio.run(server.serve([listener])), daemon=True)
+    server = _Server(config, listener)
+    thread = threading.Thread(target=lambda: asyncio.run(server.serve([])), daemon=True)
     thread.start()
     try:
         yield

@@ -20,7 +20,7 @@ _SECONDS = 60
 
 
 def checksums() -> dict[str, str]:
-    words = resources.files("sim.datasets").joinpath("eegmat.sha256").read_text().split()
+    words = resources.files("sim.datasets").joinpath("eegmat.sha256").read_text("ascii").split()
     return dict(zip(words[::2], words[1::2], strict=True))
 
 

@@ -48,7 +48,8 @@ TRIAL = 4  # seconds, and a little more in the files
 
 def checksums() -> dict[str, str]:
     """The publisher's, which MNE ships."""
-    words = resources.files("mne").joinpath("data", "eegbci_checksums.txt").read_text().split()
+    listed = resources.files("mne").joinpath("data", "eegbci_checksums.txt")
+    words = listed.read_text("utf-8").split()
     return dict(zip(words[::2], words[1::2], strict=True))
 
 

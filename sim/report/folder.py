@@ -12,6 +12,7 @@ from pathlib import Path
 from fedeeg.aliases import Json
 from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
+from fedeeg.system.files import move
 from fedeeg.text import inert
 from models.file import SavedModel
 from sim.datasets.registry import dataset_named
@@ -59,7 +60,7 @@ def replace_results(out: Path, contents: dict[str, bytes], old: list[Path]) -> P
             write_atomically(Path(staging, name), content)
         earlier = _move_aside(out, present) if differs else None
         for name in contents:
-            Path(staging, name).replace(out / name)
+            move(Path(staging, name), out / name)
     return earlier
 
 
@@ -98,7 +99,7 @@ def _move_aside(out: Path, paths: list[Path]) -> Path:
     folder = next(candidate for candidate in candidates if not candidate.exists())
     folder.mkdir(parents=True)
     for path in reversed(paths):
-        path.replace(folder / path.name)
+        move(path, folder / path.name)
     return folder
 
 

@@ -3,7 +3,6 @@
 import base64
 import socket
 import ssl
-import stat
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from typing import Literal
 import httpx
 
 from fedeeg import VERSION
+from fedeeg.system.private import exposure
 from study.network.enrolment import Invitation
 
 # The first two are Flower's. The others are the front's own.
@@ -52,8 +52,8 @@ def check_installation(private_files: Iterable[Path]) -> Iterator[Finding]:
             f"Version mismatch: Flower is {found}. Run pip install flwr=={FLOWER_VERSION}",
         )
     for path in private_files:
-        if path.exists() and stat.S_IMODE(path.stat().st_mode) & 0o077:
-            yield Finding("warning", f"Other users can read {path}. Run chmod 600 on it.")
+        if path.exists() and (warning := exposure(path)):
+            yield Finding("warning", warning)
 
 
 def check_connection(invitation: Invitation, key: str | None = None) -> list[Finding]:

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,8 @@ from client.acquisition.lsl.inlet import Block, Description
 from client.eeg.formats.signals import role
 from client.eeg.formats.table import Row, read_table
 from fedeeg.aliases import Say
-from fedeeg.errors import InputError, abridge
+from fedeeg.errors import InputError, InUseError, abridge
+from fedeeg.system.files import patiently
 
 _AXIS = ("{}", "gaze {}", "gaze point {}", "screen {}", "position {}", "norm pos {}", "bpog{}")
 _UNITS = ("", " px", " pixels", " norm")
@@ -98,6 +100,7 @@ def save_gaze(
     stop: threading.Event,
 ) -> None:
     """Appends to a file once `target` gives one, with the time at which the protocol began."""
+    unsaved: list[np.ndarray] = []
     try:
         for item in items:
             if stop.is_set():
@@ -109,8 +112,15 @@ def save_gaze(
                 report("")
                 if place := target():
                     place[0].parent.mkdir(parents=True, exist_ok=True)
-                    with place[0].open("a") as file:
-                        file.write("time\tx\ty\n" * (not file.tell()))
-                        np.savetxt(file, np.c_[item.times - place[1], points.T], "%.4f", "\t")
+                    unsaved.append(np.c_[item.times - place[1], points.T])
+                    with suppress(InUseError):  # they are kept until Excel lets go
+                        _append(place[0], unsaved)
+                        unsaved.clear()
     except (InputError, OSError) as error:  # the EEG is worth recording without it
         report(f"No gaze: {error}")
+
+
+def _append(path: Path, rows: list[np.ndarray]) -> None:
+    with patiently(lambda: path.open("ab"), path, wait=False) as file:
+        file.write(b"time\tx\ty\n" * (not file.tell()))
+        np.savetxt(file, np.vstack(rows), "%.4f", "\t")

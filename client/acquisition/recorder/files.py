@@ -9,6 +9,7 @@ import os
 import re
 from array import array
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,8 @@ from client.dataset.discovery import is_bids
 from client.eeg.channels import volts_per
 from client.eeg.formats.clock import counter_gaps
 from client.eeg.quality import merged
-from fedeeg.atomic import write_atomically
-from fedeeg.errors import InputError
+from fedeeg.atomic import write_atomically, write_unless_open
+from fedeeg.errors import InputError, InUseError
 
 FORMAT = 1
 _UNITS = {1.0: "V", 1e-3: "mV", 1e-6: "µV", 1e-9: "nV"}
@@ -72,6 +73,7 @@ class RecordingFiles:
         self._stamps, self._counter = array("d"), array("f")
         self._connections: list[int] = []
         self._invented = np.empty((0, 2), np.int64)
+        self.behind: dict[Path, Path] = {}  # files that another program has open, and their copies
 
     def append(self, block: Block) -> None:
         first = len(self._stamps)
@@ -88,17 +90,36 @@ class RecordingFiles:
     def timeline(self) -> Timeline:
         return Timeline(np.array(self._stamps), self._headset.layout.sfreq, self._connections)
 
-    def save(self, timeline: Timeline, rows: Iterable[Cells], facts: dict[str, Any]) -> None:
+    def save(
+        self, timeline: Timeline, rows: Iterable[Cells], facts: dict[str, Any], *, wait: bool = True
+    ) -> None:
         """Whatever a file refers to is on the disk before it."""
         os.fsync(self._data.fileno())
         unknown = dict.fromkeys(("EEGReference", "PowerLineFrequency", "SoftwareFilters"), "n/a")
         about = {"TaskName": facts["protocol"], "SamplingFrequency": self._headset.layout.sfreq}
         about |= unknown | {"fedeeg": {"format": FORMAT, **facts}}
-        write_atomically(self.names.beside("eeg.vmrk"), self._markers(timeline).encode())
-        write_atomically(self.names.beside("events.tsv"), events_table(rows))
-        write_atomically(self.names.beside("eeg.json"), json.dumps(about, indent=1).encode())
+        self._write("eeg.vmrk", self._markers(timeline).encode(), wait)
+        self._write("events.tsv", events_table(rows), wait)
+        self._write("eeg.json", json.dumps(about, indent=1).encode(), wait)
         if not self.names.header.exists():
-            write_atomically(self.names.header, self._header().encode())
+            self._write("eeg.vhdr", self._header().encode(), wait)
+
+    def _write(self, ending: str, content: bytes, wait: bool) -> None:
+        """While Excel has a file open, its content goes to a copy, and the recording goes on."""
+        path, copy = self.names.beside(ending), self.names.aside("sourcedata", ending)
+        if not write_unless_open(path, content):
+            self.behind[path] = copy
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            write_unless_open(copy, content)
+            if not wait:
+                return
+            try:
+                write_atomically(path, content)
+            except InUseError:
+                return
+        if self.behind.pop(path, None):
+            with suppress(OSError):
+                copy.unlink()
 
     def close(self) -> None:
         self._data.close()

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from fedeeg.errors import InputError
 _LEAD = 3.0  # seconds kept from before the start, which the page reports a little late
 _SAVE_EVERY, _ASSESS_EVERY, _ASSESSED = 1.0, 1.0, 2.0
 _LAST_SAMPLES = 3.0  # seconds to wait for them
+_MISSED_SAVES = 3  # in a row; fewer are a virus scanner's doing
 
 
 class Report(BaseModel):
@@ -53,6 +55,7 @@ class Session:
         self.files: RecordingFiles | None = None
         self.zero: float | None = None  # when the first period began
         self.gaze_trouble = ""
+        self._missed: dict[Path, int] = {}
         self._saved, self.page_knows = False, threading.Event()
 
     def answer(self, message: bytes) -> dict[str, Any]:
@@ -113,7 +116,8 @@ class Session:
                     if now >= assess_at or self._status["trouble"]:
                         assess_at = now + _ASSESS_EVERY * self._assess(recent, say)
                 if self.files and now >= save_at:
-                    self._save()
+                    self._save(wait=False)
+                    self._tell_of_open_files(self.files, say)
                     save_at = self._clock() + _SAVE_EVERY
                 heard = recent[-1].times[-1] if recent else -np.inf
                 if max(heard, now - _LAST_SAMPLES) > self._finish_at:
@@ -121,9 +125,14 @@ class Session:
         finally:
             if self.files:
                 try:
-                    self._save()
+                    self._save(wait=True)
                 finally:
                     self.files.close()
+                for path, copy in self.files.behind.items():
+                    say(
+                        f"Warning: {path} lacks the end of the recording, because another program "
+                        f"has it open. Close it there, and put {copy} in its place."
+                    )
             self._saved = True
 
     def _connected(self, headset: Headset, block: Block) -> None:
@@ -147,10 +156,16 @@ class Session:
         self._status = {"trouble": "", "source": source, **asdict(quality)}
         return True
 
-    def _save(self) -> None:
+    def _tell_of_open_files(self, files: RecordingFiles, say: Say) -> None:
+        self._missed = {path: self._missed.get(path, 0) + 1 for path in files.behind}
+        for path, count in self._missed.items():
+            if count == _MISSED_SAVES:
+                say(f"Another program has {path} open. Close it there. The recording goes on.")
+
+    def _save(self, *, wait: bool) -> None:
         assert self.files and self.zero is not None
         with self._lock:
             shown, facts = list(self._shown.values()), dict(self.facts)
         timeline, sfreq = self.files.timeline(), self._headset.layout.sfreq
         rows = event_rows(shown, self._periods, self._keys, timeline, sfreq=sfreq, zero=self.zero)
-        self.files.save(timeline, rows, facts)
+        self.files.save(timeline, rows, facts, wait=wait)

@@ -20,6 +20,7 @@ from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError, abridge
 from fedeeg.pages.plots import drawn
 from fedeeg.pages.templates import render
+from fedeeg.system.private import private_folder
 from fedeeg.text import to_csv
 from study.metrics import confusions, estimate, has_spread, subject_scores
 from study.query.page import method, page_values
@@ -88,7 +89,7 @@ def run_analysis(
         "people.csv": to_csv(("subject", "group", "trials", *MEASURES), rows),
     }
     if not out:
-        target.parent.mkdir(mode=0o700, exist_ok=True)  # the site's key may come to lie there
+        private_folder(target.parent)  # the site's key may come to lie there
     target.mkdir(parents=True, exist_ok=True)
     for name in _FILES:
         write_atomically(target / name, files[name])

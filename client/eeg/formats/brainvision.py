@@ -138,7 +138,7 @@ def _binary(
     ]
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, "plain.vhdr")
-        plain.write_text("\n".join(lines))
+        plain.write_text("\n".join(lines), "ascii")
         overrides = {"data_fname": data.resolve()}
         raw = mne.io.read_raw_brainvision(plain, overrides=overrides, verbose="error")
     return n_times, raw.get_data

@@ -25,7 +25,7 @@ from flwr.supercore.runtime import RuntimeHttpClient
 from flwr.supernode.runtime.run_clientapp import pull_task_input, push_message, push_task_output
 
 from fedeeg.atomic import write_atomically
-from fedeeg.processes import child
+from fedeeg.processes import child, lines_of
 from study.network.address import free_port
 from study.network.enrolment import Invitation
 
@@ -39,7 +39,9 @@ def carry(invitation: Invitation, key_file: Path, answer: Answer) -> str:
     """Answer messages until the SuperNode ends. Returns the last that it said."""
     port, secret, said = free_port(), secrets.token_bytes(32), ""
     address = f"http://127.0.0.1:{port}"
-    with tempfile.TemporaryDirectory(prefix=".node-", dir=key_file.parent) as folder:
+    with tempfile.TemporaryDirectory(
+        prefix=".node-", dir=key_file.parent, ignore_cleanup_errors=True
+    ) as folder:
         write_atomically(Path(folder, "secret"), secret, private=True)
         write_atomically(Path(folder, "authority.pem"), invitation.authority.encode())
         flags = {
@@ -57,10 +59,11 @@ def carry(invitation: Invitation, key_file: Path, answer: Answer) -> str:
             *(f"--{flag}={value}" for flag, value in flags.items()),
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
+            encoding="utf-8",
             errors="replace",
             env=os.environ | {"FLWR_HOME": folder, "FLWR_LOG_LEVEL": "INFO"},
         ) as supernode:
-            for line in supernode.stdout or ():
+            for line in lines_of(supernode):
                 said = line.strip() if "ERROR" in line else said
                 if _ARRIVED in line:
                     try:

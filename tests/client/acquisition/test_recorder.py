@@ -1,12 +1,15 @@
 import json
 import shutil
+import threading
+from contextlib import ExitStack, nullcontext
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from client.acquisition.gaze.samples import Gaze
+from client.acquisition.gaze.samples import Gaze, save_gaze
 from client.acquisition.gaze.trials import SIGMA, heat_map, looks
 from client.acquisition.lsl.headset import identify
 from client.acquisition.lsl.inlet import Block, Description
@@ -21,6 +24,7 @@ from client.eeg.formats.read import read_raw
 from client.eeg.marks import marks_of
 from parties import ROOT, command
 from recordings import breaks, scalp
+from windows import open_in_excel
 
 STARTED = 1797820746.9378  # of the stored session, whose fixation trial runs from 2 to 6 s
 
@@ -133,6 +137,61 @@ def test_the_files_keep_units_odd_names_and_the_headset_s_faults(tmp_path):
     assert (scalp(raw), raw.ch_names[-1], breaks(raw)) == (["Cz", "T7"], "a,b=ü", [300])
     assert [(m.start, m.length) for m in marks_of(raw) if m.is_bad] == [(255, 2)]
     np.testing.assert_allclose(raw.get_data("eeg"), values[2:4] * [[1e-3], [1e-6]], rtol=1e-6)
+
+
+def record_with_events_in_excel(folder, closed_at):
+    """Ten seconds of a session that shows a period in each. Excel opens its table after two."""
+    stream = Description(name="x", labels=("Cz", "Pz"), units=("uV", "uV"), sfreq=128)
+    now, said, rng = [0.0], [], np.random.default_rng(0)
+    session = Session("troxler", PROTOCOLS["troxler"].periods(5, 2, 0), 0, lambda: now[0])
+    table = folder / "sub-7/eeg/sub-7_task-troxler_run-1_events.tsv"
+
+    def blocks(excel):
+        for second in range(10):
+            now[0] = second + 1.0
+            shown = {"period": second, "start": second + 0.1, "end": second + 0.9}
+            session.answer(json.dumps({"shown": [shown]}).encode())
+            if second == 2:
+                excel.enter_context(open_in_excel(table))
+            if second == closed_at:
+                excel.close()
+            yield Block(
+                description=stream,
+                values=rng.normal(0, 10, (2, 128)),
+                times=second + np.arange(128) / 128,
+                first=not second,
+                by_arrival=False,
+            )
+
+    with ExitStack() as excel:
+        create = partial(RecordingFiles, data_set_in(folder, "7"), "7", "troxler")
+        session.record(blocks(excel), create, channels=[], unit=None, say=said.append)
+    assert read_raw(session.files.names.header).n_times == 1280
+    return table, folder / "sourcedata/sub-7" / table.name, "\n".join(said)
+
+
+def test_a_recording_goes_on_while_excel_has_its_table_open(tmp_path):
+    table, copy, said = record_with_events_in_excel(tmp_path / "a", closed_at=8)
+    assert said.count("The recording goes on") == 1 and "Warning" not in said
+    assert len(table.read_bytes().splitlines()) == 11 and not copy.exists()
+
+    stale, copy, said = record_with_events_in_excel(tmp_path / "b", closed_at=None)
+    assert f"put {copy} in its place" in said
+    assert copy.read_bytes() == table.read_bytes() != stale.read_bytes()
+
+
+def test_no_gaze_is_lost_while_excel_has_it_open(tmp_path):
+    stream, path = Description(name="x", labels=("x", "y"), units=("", ""), sfreq=1), tmp_path / "g"
+
+    def blocks():
+        for n in range(3):
+            block = {"values": np.full((2, 1), 0.5), "times": np.array([n]), "by_arrival": False}
+            with open_in_excel(path) if n == 1 else nullcontext():
+                yield Block(description=stream, first=not n, **block)
+
+    said = []
+    save_gaze(blocks(), lambda: (path, 0.0), said.append, threading.Event())
+    assert not any(said) and np.loadtxt(path, skiprows=1)[:, 0].tolist() == [0, 1, 2]
 
 
 def test_the_heat_map_is_the_paper_s_gaussian():

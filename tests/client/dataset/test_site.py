@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 import tomllib
 
 import numpy as np
@@ -15,7 +16,9 @@ from client.dataset import cache
 from client.dataset.folder import open_folder
 from client.dataset.review import review_site
 from fedeeg.errors import InputError
+from fedeeg.system.private import exposure
 from recordings import INSIGHT, PERSON, SERIAL
+from windows import open_in_excel
 
 MARKERS = [
     ("Stimulus", "S  1", 128, 1), ("Response", "R  9", 300, 1), ("Stimulus", "S  2", 128 * 6, 1),
@@ -174,7 +177,8 @@ def test_a_bids_folder_needs_no_site_file(tmp_path, study):
 def test_init_drafts_a_file_that_works_once_its_markers_are_filled_in(site):
     assert "exists already" in run("init", site, status=2).stderr
     (site / "site.toml").unlink()
-    files.brainvision(site / '007/odd "x".vhdr', files.eeg(2, 1280, 5), ["F3", "2"])
+    odd = "odd 'x'" if sys.platform == "win32" else 'odd "x"'
+    files.brainvision(site / f"007/{odd}.vhdr", files.eeg(2, 1280, 5), ["F3", "2"])
     run("init", site)
     draft = (site / "site.toml").read_text("utf-8")
     parsed = tomllib.loads(draft)
@@ -209,11 +213,37 @@ def test_the_cache_is_mapped_reused_and_rebuilt(site, study, make_study, monkeyp
     os.utime(site / "009/c.edf", ns=(stat.st_atime_ns, stat.st_mtime_ns))
     assert not np.array_equal(signals(), first)
     assert len(list((site / ".fedeeg-cache").iterdir())) == 1  # nothing of the old files is left
-    assert (site / ".fedeeg-cache").stat().st_mode & 0o077 == 0
+    assert exposure(site / ".fedeeg-cache") is None
+
+
+def cached_signals(site):
+    files = (path for path in (site / ".fedeeg-cache").rglob("*") if path.is_file())
+    return [path.stat().st_size for path in files if path.suffix not in (".json", ".npz")]
+
+
+def test_withdrawn_signals_leave_the_cache_although_a_study_has_them_mapped(site, study):
+    in_training = cache.site_data(open_folder(site), study).windows.signals
+    before = np.array(in_training)
+    shutil.rmtree(site / "009")
+    remaining = cache.site_data(open_folder(site), study).windows.signals
+    assert np.array_equal(in_training, before)
+    del in_training
+    assert cached_signals(site) == [remaining.nbytes] != [before.nbytes]
+
+
+def test_withdrawn_signals_that_cannot_be_deleted_stop_the_site_until_they_can(site, study):
+    cache.site_data(open_folder(site), study)
+    [old] = site.glob(".fedeeg-cache/*/signals.f32")
+    shutil.rmtree(site / "009")
+    with open_in_excel(old), pytest.raises(InputError, match=r"withdrawn.*signals\.f32.*Close it"):
+        cache.site_data(open_folder(site), study)
+    remaining = cache.site_data(open_folder(site), study).windows.signals
+    assert cached_signals(site) == [remaining.nbytes]
 
 
 def test_no_header_reaches_the_cache_the_draft_the_page_or_the_terminal(site, study, tmp_path):
-    (site / "008/b [2].csv").rename(site / "008/<script>.csv")
+    if sys.platform != "win32":  # which allows no such name
+        (site / "008/b [2].csv").rename(site / "008/<script>.csv")
     cache.site_data(open_folder(site), study)
     written = [path.read_bytes() for path in site.glob(".fedeeg-cache/*/*")]
     written += [

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 from contextlib import nullcontext, suppress
 
 import pytest
@@ -12,9 +13,11 @@ from hypothesis import strategies as st
 
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.holdout import divide_apart
+from client.federation.membership.home import Home
 from client.federation.membership.policy import Policy
 from client.federation.privacy.ledger import Ledger
 from client.federation.privacy.policy_checks import require_policy
+from fedeeg import atomic
 from parties import Lab, command, write_site
 from study.audit import DamagedError
 from study.messages import Order, Refusal, RefusedError, Update
@@ -43,10 +46,30 @@ def charged(home, study):
     return own.rounds if own else 0
 
 
-def forked(work):
-    process = multiprocessing.get_context("fork").Process(target=work)
+def started(work, lab, *arguments):
+    method = "spawn" if sys.platform == "win32" else "fork"
+    arguments = lab.root, lab.home.folder, *arguments
+    process = multiprocessing.get_context(method).Process(target=work, args=arguments)
     process.start()
     return process
+
+
+def release_until_killed(root, folder, study, syncs):
+    def kill():
+        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    count = iter(range(syncs - 1))
+    # Windows syncs no folder, and is killed at those moments all the same.
+    os.fsync = atomic._sync_folder = lambda _: next(count, None) is None and kill()
+    (root / "left").write_text(str(release(Home(folder), study, 1)))
+    kill()
+
+
+def spend(root, folder, study, name):
+    for number in range(1, 11):
+        with suppress(RefusedError):
+            release(Home(folder), study, number, sent=name)
+            (root / f"left-{name}-{number}").touch()
 
 
 def test_a_repeated_round_is_charged_again_unless_its_bytes_are_the_same(lab):
@@ -64,14 +87,7 @@ def test_a_repeated_round_is_charged_again_unless_its_bytes_are_the_same(lab):
 @pytest.mark.parametrize("syncs", range(1, 14))
 def test_a_kill_at_any_write_never_undercounts(lab, syncs):
     study, left = private(lab), lab.root / "left"
-
-    def work():
-        count = iter(range(syncs - 1))
-        os.fsync = lambda _: next(count, None) is None and os.kill(os.getpid(), signal.SIGKILL)
-        left.write_text(str(release(lab.home, study, 1)))
-        os.kill(os.getpid(), signal.SIGKILL)
-
-    forked(work).join()
+    started(release_until_killed, lab, study, syncs).join()
     assert left.exists() == (syncs == 13)  # so the other cases cover every write
     assert charged(lab.home, study) >= left.exists()
     again = release(lab.home, study, 1)
@@ -90,14 +106,7 @@ def test_nothing_leaves_if_the_charge_cannot_be_written(lab, monkeypatch):
 
 def test_two_processes_share_one_budget(lab):
     study = private(lab, federation={"rounds": 10})
-
-    def spend(name):
-        for number in range(1, 11):
-            with suppress(RefusedError):
-                release(lab.home, study, number, sent=name)
-                (lab.root / f"left-{name}-{number}").touch()
-
-    for process in [forked(lambda name=name: spend(name)) for name in (1.0, 2.0)]:
+    for process in [started(spend, lab, study, name) for name in (1.0, 2.0)]:
         process.join()
     assert len(list(lab.root.glob("left-*"))) == charged(lab.home, study) == 10
 

@@ -1,0 +1,1 @@
+"""Where Windows and POSIX differ: private files, open files, and starting after a restart."""
