@@ -12,6 +12,7 @@ from client.federation.membership.home import Home
 from fedeeg.aliases import Say
 from fedeeg.errors import InputError, explained
 from fedeeg.processes import is_running
+from fedeeg.system.private import private_folder
 from study.network import diagnostics
 from study.network.diagnostics import Finding
 from study.network.identity import public_pem
@@ -43,7 +44,7 @@ class Site:
         return self.home
 
     def record(self, event: str, **details: Any) -> None:
-        self.home.path.mkdir(mode=0o700, exist_ok=True)
+        private_folder(self.home.path)
         self.home.audit.append(event, **details)
 
     def connection(self) -> list[Finding]:

@@ -12,6 +12,7 @@ from client.federation.privacy.ledger import Ledger
 from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
 from fedeeg.processes import is_running
+from fedeeg.system.private import private_folder
 from study.file import flat_toml
 from study.network import identity
 from study.network.enrolment import Invitation, Request, checked_name, read_flat_toml
@@ -45,7 +46,7 @@ def accept_invitation(
 def join(folder: Path, invitation: Invitation, *, name: str, new_key: bool = False) -> Home:
     """Joining again keeps the key, the policy and the records."""
     home, name = Home(folder), checked_name(name)
-    home.path.mkdir(mode=0o700, exist_ok=True)
+    private_folder(home.path)
     if not _is_member(home, invitation):
         for offer in (approvals := Approvals(home)).listed():  # they were given to someone else
             if offer.approved:

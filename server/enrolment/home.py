@@ -9,6 +9,7 @@ from pydantic import Field
 
 from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
+from fedeeg.system.private import private_folder
 from server.enrolment import certificates
 from server.enrolment.roster import Roster
 from study.audit import Log
@@ -155,7 +156,7 @@ def _certify(federation: Federation, own: OwnCertificate | None, *, event: str) 
     )
     if why := certificates.rejection(server, authority, federation.address):
         raise InputError(f"Sites would refuse this certificate for {federation.address}: {why}.")
-    federation.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    private_folder(federation.path)
     if new_key:
         write_atomically(federation.authority_key, new_key, private=True)
     write_atomically(federation.authority, authority)
