@@ -33,6 +33,12 @@ class _Connection(H11Protocol):
             super().shutdown()
 
 
+class _Accepted(socket.socket):
+    def shutdown(self, how: int) -> None:
+        with suppress(OSError):  # after a reset, Windows' loop would skip closing it
+            super().shutdown(how)
+
+
 class _Server(uvicorn.Server):
     """It accepts connections itself.
 
@@ -59,7 +65,8 @@ class _Server(uvicorn.Server):
     async def _accept(self) -> None:
         while True:
             try:
-                connection, _ = await asyncio.get_running_loop().sock_accept(self._listener)
+                new, _ = await asyncio.get_running_loop().sock_accept(self._listener)
+                connection = _Accepted(new.family, new.type, new.proto, new.detach())
             except OSError:
                 await asyncio.sleep(0.01)  # it may last, as when no descriptor is free
                 continue
