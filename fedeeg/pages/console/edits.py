@@ -20,10 +20,13 @@ def version_of(path: Path) -> str:
 
 @contextmanager
 def editing(
-    path: Path, version: str, check: Callable[[dict], object]
+    path: Path, version: str, check: Callable[[dict], object], *, blank: str = ""
 ) -> Iterator[tomlkit.TOMLDocument]:
-    """The file's document, which is saved once `check` has passed its changed keys."""
-    content = path.read_bytes() if path.exists() else b""
+    """The file's document, which is saved once `check` has passed its changed keys.
+
+    A file that is not there yet starts as `blank`.
+    """
+    content = path.read_bytes() if path.exists() else blank.encode(errors="replace")
     if version_of(path) != version:
         raise InputError(
             f"{path.name} was changed in another tab or an editor, so this was not saved. Reload "
