@@ -2,6 +2,7 @@
 
 import textwrap
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import tomli_w
@@ -18,8 +19,9 @@ from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
 from fedeeg.text import tidy
 
+CHECK = "# CHECK: the names are ambiguous"
+SHEETS = (".csv", ".tsv", ".txt", ".xlsx")
 _MAX_MARKERS = 40
-_SHEETS = (".csv", ".tsv", ".txt", ".xlsx")
 
 
 def write_draft(folder: Path) -> tuple[Path, list[str]]:
@@ -28,12 +30,27 @@ def write_draft(folder: Path) -> tuple[Path, list[str]]:
     if path.exists():
         raise InputError(f"{path} exists already. Edit it, or move it away to draft a new one.")
     site = open_folder(folder)
+    text, doubts = draft_of(site, review_site(site, None))
+    write_atomically(path, text.encode(errors="replace"))
+    return path, doubts
+
+
+def is_recording(review: Review) -> bool:
+    """A matrix is one even if it lacks its rate or its channels' names."""
+    is_matrix = review.listing.file.lower().endswith((".mat", ".npy"))
+    return not review.skipped or (is_matrix and "site.toml" in review.skipped)
+
+
+def draft_of(
+    site: SiteFolder, reviews: Iterable[Review], *, find_sheet: bool = True
+) -> tuple[str, list[str]]:
+    """The text, and the doubts."""
+    folder = site.path
     files, markers, unplaced = [], Counter[str](), dict[str, None]()
     not_recordings = list(site.skipped)
-    for review in review_site(site, None):
+    for review in reviews:
         lacks_rate = "sfreq" in (review.skipped or review.problem or "")
-        is_matrix = review.listing.file.lower().endswith((".mat", ".npy"))
-        if review.skipped and not (is_matrix and "site.toml" in review.skipped):
+        if not is_recording(review):
             not_recordings.append(review.listing.file)
             continue
         asked = ["# sfreq = 128  # samples a second"] * lacks_rate
@@ -45,7 +62,7 @@ def write_draft(folder: Path) -> tuple[Path, list[str]]:
             unplaced |= dict.fromkeys(filter(is_unplaced, unused))
     if not files:
         raise InputError(f"{folder} holds no recording in a format that fedeeg reads.")
-    sheets = [file for file in not_recordings if _is_sheet(folder / file)]
+    sheets = [file for file in not_recordings if find_sheet and is_sheet(folder / file)]
     guesses = guess_subjects(file for file, _, _ in files)
     with_sheet = len(sheets) == 1
     doubts = [] if with_sheet else doubts_of(guesses)
@@ -55,18 +72,17 @@ def write_draft(folder: Path) -> tuple[Path, list[str]]:
         *_channels(list(unplaced)),
         *_recordings(files, guesses, doubts, with_sheet=with_sheet),
     ]
-    write_atomically(path, "\n".join(lines).encode(errors="replace"))
-    return path, doubts
+    return "\n".join(lines), doubts
 
 
 def _quoted(text: str) -> str:
     return tomli_w.dumps({"k": text}).removeprefix("k = ").strip()
 
 
-def _is_sheet(path: Path) -> bool:
+def is_sheet(path: Path) -> bool:
     try:
         with collected_warnings():
-            return path.suffix.lower() in _SHEETS and any(read_either(path, SiteFile()))
+            return path.suffix.lower() in SHEETS and any(read_either(path, SiteFile()))
     except InputError as error:
         return ", line " in str(error) or ", row " in str(error)  # a sheet with a bad row is one
 
@@ -144,7 +160,7 @@ def _recordings(
     ]
     for file, about, asked in files:
         subject = f"subject = {_quoted(guesses[file].subject)}"
-        check = "  # CHECK: the names are ambiguous" * bool(guesses[file].doubt)
+        check = f"  {CHECK}" * bool(guesses[file].doubt)
         lines += [f"# {about}", "[[recordings]]", f"file = {_quoted(file)}"]
         lines += [
             f"# {subject}  # the sheet should say" if with_sheet else subject + check,

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -11,7 +11,7 @@ from client.dataset.discovery import Finder, is_bids, is_ignored, sort_files, wa
 from client.dataset.listing import Listing
 from client.dataset.sheets.ids import lookalikes
 from client.dataset.sheets.patients import Patient
-from client.dataset.site_file import FILE_NAME, Entry, Range, SiteFile, read_site_file
+from client.dataset.site_file import FILE_NAME, Entry, Key, Range, SiteFile, read_site_file
 from client.dataset.subjects.check import subject_warnings
 from client.eeg.formats import bids
 from client.eeg.formats.copies import find_copy, original_name, without_ending
@@ -30,6 +30,8 @@ class SiteFolder:
     problems: list[str]
     warnings: list[str]
     depends_on: list[Path]
+    # For each file that is not ignored, the entries and the sheet's rows that cover it.
+    entries: dict[str, list[Entry]] = field(default_factory=dict)
 
     @property
     def patients(self) -> dict[str, Patient]:
@@ -41,11 +43,19 @@ def is_site(folder: Path) -> bool:
     return (folder / FILE_NAME).is_file() or is_bids(folder)
 
 
-def open_folder(path: Path) -> SiteFolder:
-    """Reads no recording. A fault in site.toml or the sheet is raised; one in a file is listed."""
+def read_settings(folder: Path) -> SiteFile:
+    return read_site_file(folder / FILE_NAME) if (folder / FILE_NAME).exists() else SiteFile()
+
+
+def open_folder(path: Path, settings: SiteFile | None = None) -> SiteFolder:
+    """Reads no recording. A fault in site.toml or the sheet is raised; one in a file is listed.
+
+    `settings` stand in for site.toml.
+    """
     if not path.is_dir():
         raise InputError(f"There is no folder at {path}.")
-    settings = read_site_file(path / FILE_NAME) if (path / FILE_NAME).exists() else SiteFile()
+    is_described = settings is not None or is_site(path)
+    settings = settings or read_settings(path)
     sheet = path / settings.sheet.replace("\\", "/") if settings.sheet else None
     entries = [
         (f"{path / FILE_NAME}, recordings no. {n}", e) for n, e in enumerate(settings.recordings, 1)
@@ -60,10 +70,13 @@ def open_folder(path: Path) -> SiteFolder:
     ignored = [
         file for file in recordings if any(is_ignored(file, pattern) for pattern in settings.ignore)
     ]
-    finder, kept_finder = Finder(recordings), Finder(sorted(set(recordings) - set(ignored)))
+    kept = sorted(set(recordings) - set(ignored))
+    finder, kept_finder = Finder(recordings), Finder(kept)
 
     problems, said = [], defaultdict(list)
     for place, entry in entries + rows:
+        if entry.file in ignored:
+            continue  # or a namesake in another folder would get what is said of this file
         try:
             found = kept_finder.find(entry.file, place=place) or finder.find(
                 entry.file, place=place
@@ -76,7 +89,7 @@ def open_folder(path: Path) -> SiteFolder:
         for file in found:
             said[file].append(entry)
     listings = []
-    for file in sorted(set(recordings) - set(ignored)):
+    for file in kept:
         try:
             listings.append(_listing(file, said[file], settings))
         except InputError as error:
@@ -89,7 +102,7 @@ def open_folder(path: Path) -> SiteFolder:
     return SiteFolder(
         path=path,
         name=tidy(settings.name or path.resolve().name),
-        settings=settings if is_site(path) else None,
+        settings=settings if is_described else None,
         listings=listings,
         skipped=dict.fromkeys(ignored, "site.toml ignores it.")
         | {file: _why_unread(file) for file in others},
@@ -102,6 +115,7 @@ def open_folder(path: Path) -> SiteFolder:
             if not any(is_ignored(f, p) for f in everything)
         ],
         depends_on=[path / file for file in everything] + ([sheet] if sheet else []),
+        entries={file: said[file] for file in kept},
     )
 
 
@@ -116,6 +130,9 @@ def _same(first: Path, second: Path) -> bool:
 
 
 def _listing(file: str, entries: list[Entry], settings: SiteFile) -> Listing:
+    def saying(key: Key) -> list[Entry]:
+        return [entry for entry in entries if key in entry.replaces] or entries
+
     def agreed(key: str, values: list[Any]) -> Any:
         distinct = list(dict.fromkeys(value for value in values if value is not None))
         if len(distinct) > 1:
@@ -124,17 +141,18 @@ def _listing(file: str, entries: list[Entry], settings: SiteFile) -> Listing:
             )
         return distinct[0] if distinct else None
 
-    subject = agreed("subject", [e.subject and _filled(e.subject, file) for e in entries])
-    whole = [Range.model_validate({"class": _filled(e.label, file)}) for e in entries if e.label]
+    subject = agreed("subject", [e.subject and _filled(e.subject, file) for e in saying("subject")])
+    labels, channels = saying("class"), saying("channels")
+    whole = [Range.model_validate({"class": _filled(e.label, file)}) for e in labels if e.label]
     return Listing(
         file=file,
         subject=subject or bids.subject_of(Path(original_name(Path(file).name))),
-        ranges=(*whole, *(stretch for entry in entries for stretch in entry.ranges)),
+        ranges=(*whole, *(stretch for entry in labels for stretch in entry.ranges)),
         hints=Hints(
-            channels=settings.channels | {k: v for e in entries for k, v in e.channels.items()},
-            sfreq=agreed("sfreq", [entry.sfreq for entry in entries]),
-            unit=agreed("unit", [entry.unit for entry in entries]),
-            variable=agreed("variable", [entry.variable for entry in entries]),
+            channels=settings.channels | {k: v for e in channels for k, v in e.channels.items()},
+            sfreq=agreed("sfreq", [entry.sfreq for entry in saying("sfreq")]),
+            unit=agreed("unit", [entry.unit for entry in saying("unit")]),
+            variable=agreed("variable", [entry.variable for entry in saying("variable")]),
         ),
         named=any(not set(entry.file) & set("*?") for entry in entries),
     )

@@ -19,6 +19,7 @@ FILE_NAME = "site.toml"
 _HINTS = {
     ("recordings", "list_type"): "Write [[recordings]], in double brackets.",
     ("ignore", "list_type"): 'Write ignore = ["old"].',
+    ("replaces", "list_type"): 'Write replaces = ["class"].',
     ("ranges", "list_type"): "Write ranges = [{ … }].",
 }
 
@@ -47,6 +48,7 @@ def _numbered(channels: Any) -> Any:
 
 Channels = Annotated[dict[str, str], BeforeValidator(_numbered), AfterValidator(_placed)]
 Text = Annotated[str, BeforeValidator(_text), Field(pattern=r"\S", max_length=1000)]
+Key = Literal["subject", "class", "sfreq", "unit", "variable", "channels"]  # ranges are a class
 Seconds = Annotated[float, Field(ge=0, le=1e7)]
 
 
@@ -79,6 +81,7 @@ class Entry(Table):
     unit: Text | None = None
     variable: Text | None = None  # of a MATLAB file
     channels: Channels = Field(default_factory=dict)
+    replaces: list[Key] = Field(default_factory=list)  # what other entries no longer say
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -120,7 +123,11 @@ def squeezed(name: str) -> str:
     return re.sub(r"\s", "", fold(name))
 
 
+def check_site_file(tables: dict[str, Any]) -> SiteFile:
+    return validate(SiteFile, tables, what="site file", hints=_HINTS)
+
+
 def read_site_file(path: Path) -> SiteFile:
     tables = read_toml(path, what="site", newest=FORMAT)
     with in_file(path):
-        return validate(SiteFile, tables, what="site file", hints=_HINTS)
+        return check_site_file(tables)
