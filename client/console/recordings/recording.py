@@ -8,17 +8,12 @@ from typing import Any
 from client.console.recordings.access import named, page, reading_of, saved, token
 from client.console.recordings.words import some
 from client.console.site import Site
-from client.dataset.setup.changes import changing, stated
+from client.dataset.setup.changes import changing, stated_of
 from client.dataset.setup.reading import Reading, picture_of
 from client.dataset.site_file import Key
 from fedeeg.errors import InputError
 from fedeeg.pages.console.visits import Done, Later, Page, Visit, link
 from fedeeg.text import tidy
-
-
-def _stated(reading: Reading, file: str) -> dict[Key, Any]:
-    review = reading.reviews.get(file)
-    return stated(review.listing, reading.settings) if review else {}
 
 
 def _alike(reading: Reading, file: str) -> list[str]:
@@ -44,7 +39,7 @@ def recording(site: Site, visit: Visit) -> Page:
         review=review,
         found=next((one for one in reading.findings["recordings"] if one["file"] == file), None),
         picture=picture,
-        stated=_stated(reading, file),
+        stated=stated_of(reading, file),
         alike=_alike(reading, file),
         before=files[:place][-1:],
         after=files[place + 1 :][:1],
@@ -116,8 +111,8 @@ def hint(site: Site, visit: Visit) -> Done | Later:
             [file] = named([visit.text("file")], reading.site.entries)
             files = _alike(reading, file) if visit.flag("alike") else [file]
             # A field that was empty and stays so must not clear what other files were given.
-            before = _stated(reading, file)
-            values = {k: v for k, v in given.items() if v is not None or before.get(k, True)}
+            before = stated_of(reading, file)
+            values = {k: v for k, v in given.items() if v is not None or before[k]}
             change.describe(dict.fromkeys(files, values))
         return _done(file, files)
 

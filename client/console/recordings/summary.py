@@ -1,7 +1,7 @@
 """What was read, kept and dropped, and what is left to mend."""
 
 from client.console.recordings.access import named, page, reading_of, saved, shown
-from client.console.recordings.words import some, unlabelled
+from client.console.recordings.words import problems, some, unlabelled
 from client.console.site import Site
 from client.dataset.setup.changes import changing, missing_entries
 from client.dataset.setup.reading import Reading
@@ -11,9 +11,11 @@ from fedeeg.pages.console.visits import Done, Later, Page, Visit
 def summary(site: Site, visit: Visit) -> Page:
     reading = reading_of(site, visit)
     reviews, without = reading.reviews, unlabelled(reading)
+    faults = problems(reading)
+    faulty = {file for file, _ in faults}
     kinds = {
         "": reading.files,
-        "problem": [f for f in reading.files if f not in reviews or reviews[f].problem],
+        "problem": [f for f in reading.files if f not in reviews or f in faulty],
         "warning": [f for f in reading.files if f in reviews and reviews[f].warnings],
         "unlabelled": without,
     }
@@ -24,6 +26,8 @@ def summary(site: Site, visit: Visit) -> Page:
         reading,
         shown=shown(visit, kinds[only]),
         only=only,
+        problems=faults,
+        has_joined=site.home.has_joined,
         unlabelled=without,
         missing=missing_entries(reading),
     )

@@ -39,11 +39,11 @@ class Verdict:
     step: str = ""
 
 
-def plain(reading: Reading, message: str) -> str:
+def plain(reading: Reading, message: str, *, on_its_page: bool = False) -> str:
     message = message.replace(f"{reading.site.path}{os.sep}", "")
     for written, remedy in _REMEDIES.items():
         message = re.sub(written, remedy, message)
-    return message
+    return message.replace(_HERE, "below") if on_its_page else message
 
 
 def some(count: int, one: str, many: str = "") -> str:
@@ -59,16 +59,24 @@ def unlabelled(reading: Reading) -> list[str]:
     return [
         file
         for file, review in reading.reviews.items()
-        if review.survey and not (review.problem or (review.plan and reading.site.settings))
+        if review.recording and not (review.recording.spans and reading.site.settings)
+    ]
+
+
+def problems(reading: Reading) -> list[tuple[str | None, str]]:
+    """Each with its file, if it has one. A matrix that lacks its rate or channels is one too."""
+    skipped = (one for one in reading.findings["skipped"] if one["file"] in reading.guesses)
+    return [(one["file"], one["error"]) for one in reading.findings["problems"]] + [
+        (one["file"], f"{one['file']}: {one['reason']}") for one in skipped
     ]
 
 
 def verdict(reading: Reading) -> Verdict:
-    problems, classes = reading.findings["problems"], windows_by_class(reading)
+    faults, classes = problems(reading), windows_by_class(reading)
     people = len(reading.findings["windows"])
     if not reading.files:
         return Verdict(False, "This folder has no recording to use. Copy some into it, and reload.")
-    if not reading.site.settings:
+    if not reading.site.settings and not faults:
         found = f"Found {some(len(reading.files), 'recording')}."
         if reading.sheets:
             return Verdict(
@@ -77,8 +85,8 @@ def verdict(reading: Reading) -> Verdict:
         return Verdict(False, f"{found} Next, say whose they are.", "people", "Check the people")
     if reading.sheet_fault:
         return Verdict(False, "The sheet cannot be used.", "sheet", "Choose the sheet")
-    if problems:
-        text = f"{some(len(problems), 'problem')} must be mended first."
+    if faults:
+        text = f"{some(len(faults), 'problem')} must be mended first."
         return Verdict(False, text, "recordings", "See what to mend")
     if not classes:
         text = "No usable part of a recording has a class yet."

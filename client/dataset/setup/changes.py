@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, get_args
 
 import tomlkit
 
@@ -62,6 +62,16 @@ def stated(listing: Listing, settings: SiteFile) -> dict[Key, Any]:
         "variable": hints.variable,
         "channels": (list(channels.values()) if is_numbered else channels) or None,
     }
+
+
+def stated_of(reading: Reading, file: str) -> dict[Key, Any]:
+    """As `stated`. Where a file's entries disagree, the last word counts."""
+    if review := reading.reviews.get(file):
+        return stated(review.listing, reading.settings)
+    entries = [e.model_dump(by_alias=True, exclude_none=True) for e in reading.site.entries[file]]
+    said = {key: value for entry in entries for key, value in entry.items() if value}
+    said["class"] = [one for entry in entries for one in entry["ranges"]] or said.get("class")
+    return {key: said.get(key) for key in get_args(Key)}
 
 
 class Change:

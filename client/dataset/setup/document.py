@@ -26,10 +26,10 @@ def put(table: Any, key: str, value: Any) -> None:
         new = _inline(value)
         new.trivia.indent, new.trivia.trail = old.trivia.indent, old.trivia.trail
         table[key] = new
-        _note(container, _comments(old))
+        _note(container, _STRING_OR_COMMENT.findall(old.as_string()))  # those within a list
         return
     if old is not None:
-        comments = _comments(old) + [old.trivia.comment] * (not isinstance(old, AoT))
+        comments = _comments(old)
         del table[key]
         _note(container, comments)
     if value is None:
@@ -56,7 +56,9 @@ def _inline(value: Any) -> Item:
 
 
 def _comments(item: Item) -> list[str]:
-    return _STRING_OR_COMMENT.findall(item.as_string())
+    document = tomlkit.document()  # which writes a table's heading too
+    document.body.append((tomlkit.key("key"), item))
+    return _STRING_OR_COMMENT.findall(document.as_string())
 
 
 def _note(container: Any, comments: list[str]) -> None:

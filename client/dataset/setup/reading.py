@@ -142,7 +142,8 @@ def _hollow(review: Review) -> Review:
     zeros = np.broadcast_to(0.0, (len(raw.ch_names), raw.n_times))
     hollow = mne.io.RawArray(zeros, raw.info, raw.first_samp, copy=None, verbose="error")
     hollow._annotations = raw.annotations  # set_annotations would shift and crop them again
-    return replace(review, raw=hollow, recording=None)
+    recording = review.recording and replace(review.recording, raw=hollow)
+    return replace(review, raw=hollow, recording=recording)
 
 
 def _companions(files: list[str]) -> list[str]:
