@@ -125,7 +125,7 @@ def _trusting(sites: ClientManager, keys: dict[str, Keys]) -> dict[str, Keys]:
             if doubted
             else f"is not trusted by {abridge(doubting)}"
         )
-        sites.fault(odd, f"{why}. For secure aggregation, sites run python -m client trust")
+        sites.fault(odd, f"{why}. For secure aggregation, each site must confirm the group")
         keys = {name: own for name, own in keys.items() if name != odd}
     return keys
 

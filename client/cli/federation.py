@@ -25,16 +25,80 @@ def _open(folder: Path) -> "Home":
 def join(
     folder: Folder,
     invitation: Annotated[Path, typer.Argument(metavar="INVITATION.toml")],
-    name: Annotated[str | None, option("NAME", "Default: the one in site.toml.")] = None,
+    name: Annotated[
+        str | None, option("NAME", "Default: the invitation's, or site.toml's.")
+    ] = None,
     fingerprint: Annotated[str | None, option("TEXT", "As the coordinator told it.")] = None,
     new_key: Annotated[bool, typer.Option("--new-key", help="Replace this site's key.")] = False,
 ) -> None:
-    """Make this site's key, and a request to send to the coordinator."""
+    """Ask to join the federation that invited you. The same command tries again."""
+    from client.federation import application
     from client.federation.join import accept_invitation
-    from study.network.prompts import fingerprint_check
+    from study.network.enrolment import Invitation, read_invitation
+    from study.network.prompts import fingerprint_check, typed
 
-    check = fingerprint_check(fingerprint)
-    say(accept_invitation(folder, invitation, name=name, new_key=new_key, check=check))
+    check, paper = fingerprint_check(fingerprint), read_invitation(invitation)
+    if isinstance(paper, Invitation):
+        return say(accept_invitation(folder, paper, name=name, new_key=new_key, check=check))
+    if fingerprint is not None:
+        check(paper.identity, paper.federation)
+    call = application.apply(folder, paper, name=name, new_key=new_key)
+    say(
+        f"The request has reached {paper.federation} at {paper.address}. Ring the coordinator on "
+        f"a number that you know, and read out this code:\n  {call.code}"
+    )
+    if answer := typed("The answer that they read back (or Enter, for later)"):
+        return say(application.confirm(folder, answer))
+    say("To join, give the answer that they read back to python -m client confirm FOLDER ANSWER")
+
+
+@app.command(name="confirm")
+def confirm_answer(
+    folder: Folder, answer: Annotated[list[str], typer.Argument(metavar="ANSWER")]
+) -> None:
+    """Finish joining, with the answer that the coordinator read out."""
+    from client.federation import application
+
+    say(application.confirm(folder, " ".join(answer)))
+
+
+@app.command()
+def group(
+    folder: Folder,
+    code: Annotated[str | None, option("TEXT", "As every other site told it.")] = None,
+) -> None:
+    """Show the federation's sites and their code, or trust them for secure aggregation."""
+    from client.federation.membership.group import confirm_group, fetch_group
+
+    home = _open(folder)
+    found = fetch_group(home) if code is None else confirm_group(home, code)
+    for site, standing in found.rows:
+        say(f"{site.fingerprint}  {site.site}: {standing}")
+    say(f"The group's code:\n  {found.code}")
+    if not found.is_confirmed:
+        say(
+            "Hear it from every site in the group, and never through the coordinator. Then give "
+            "the code that they told you to --code."
+        )
+    else:
+        say("This group is confirmed." if found.others else "No other site is admitted yet.")
+
+
+@app.command()
+def profile(
+    folder: Folder,
+    send: Annotated[bool, typer.Option("--send", help="Send it without being asked.")] = False,
+) -> None:
+    """Show this site's classes, channels and rate, and send them to the coordinator if you wish."""
+    home = _open(folder)
+    from client.federation.profile import described, make_profile, send_profile
+
+    made = make_profile(folder)
+    say("\n".join(f"{label}: {text}" for label, text in described(made).items()))
+    if not send:
+        confirm("Send this to the coordinator?", instead="--send to send it")
+    send_profile(home, made)
+    say("Sent.")
 
 
 @app.command(interrupted="Stopped. This site can rejoin at any time.")
@@ -96,12 +160,13 @@ def trust(
     fingerprint: Annotated[str | None, option("TEXT", "As that site told it.")] = None,
     remove: Annotated[str | None, option("SITE", "Stop trusting this one.")] = None,
 ) -> None:
-    """Accept another site as a partner in secure aggregation, or list those that you have."""
+    """Trust one site for secure aggregation by its request file, or list those that you have."""
     from client.federation.membership import peers
+    from study.network.enrolment import read_request
     from study.network.prompts import fingerprint_check
 
-    home = _open(folder)
-    for old in peers.accept(home, request, fingerprint_check(fingerprint)) if request else ():
+    home, check = _open(folder), fingerprint_check(fingerprint)
+    for old in peers.accept(home, read_request(request), check) if request else ():
         say(f"This replaces {old.site}'s earlier key, {old.fingerprint}.")
     if remove is not None:
         peers.remove(home, remove)

@@ -118,7 +118,7 @@ def _not_ready(site: SiteFolder, found: list[str]) -> InputError:
 
 
 def site_contents(site: SiteFolder) -> Json:
-    """The `problems`, and the subject, classes and channels of the `recordings`."""
+    """The `problems`, and the subject, classes, channels and rate of the `recordings`."""
 
     def build(folder: Path) -> None:
         problems, recordings = [], []
@@ -126,8 +126,9 @@ def site_contents(site: SiteFolder) -> Json:
             problems += [review.problem] if review.problem else []
             if review.survey and review.recording:
                 classes = sorted({span.label for span in review.recording.spans})
+                sfreq = float(review.recording.raw.info["sfreq"])
                 about = {"subject": review.recording.subject, "channels": review.survey.channels}
-                recordings.append(about | {"classes": classes})
+                recordings.append(about | {"classes": classes, "sfreq": sfreq})
         contents = {"format": FORMAT, "problems": problems, "recordings": recordings}
         (folder / "contents.json").write_text(json.dumps(contents))
 

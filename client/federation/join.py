@@ -2,11 +2,9 @@
 
 from pathlib import Path
 
-from cryptography.hazmat.primitives import serialization
-
 from client.dataset.folder import open_folder
-from client.federation.membership.approvals import Approvals
-from client.federation.membership.home import Home
+from client.federation.membership.approvals import Approvals, Offer
+from client.federation.membership.home import Home, write_key
 from client.federation.membership.policy import DRAFT
 from client.federation.privacy.ledger import Ledger
 from fedeeg.atomic import write_atomically
@@ -14,49 +12,70 @@ from fedeeg.errors import InputError
 from fedeeg.processes import is_running
 from study.file import flat_toml
 from study.network import identity
-from study.network.enrolment import Invitation, Request, checked_name, read_flat_toml
+from study.network.enrolment import Invitation, Request, checked_name
 from study.network.identity import FingerprintCheck
+
+_BEFORE_JOINING = ("console", "wrong answer", "request abandoned")
+
+
+def require_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        raise InputError(f"There is no folder at {folder}. Name the one with your recordings.")
+
+
+def require_stopped(home: Home) -> None:
+    if home.has_joined and is_running(home.path):
+        raise InputError("This site is running. Stop it before you join again.")
+
+
+def has_lapsed(home: Home, before: list[Offer]) -> str:
+    """A line to add, if joining ended an approval."""
+    lapsed = any(o.approved and Approvals(home).state(o.study) != "approved" for o in before)
+    return "\nThe invitation changed, so approve your running studies again." * lapsed
 
 
 def accept_invitation(
-    folder: Path, file: Path, *, name: str | None, new_key: bool, check: FingerprintCheck
+    folder: Path,
+    invitation: Invitation,
+    *,
+    name: str | None,
+    new_key: bool,
+    check: FingerprintCheck,
 ) -> str:
     """Join once `check` has passed the coordinator's fingerprint. Returns what to do next."""
-    invitation, home = read_flat_toml(file, Invitation), Home(folder)
-    if not folder.is_dir():
-        raise InputError(f"There is no folder at {folder}. Name the one with your recordings.")
-    if home.has_joined and is_running(home.path):
-        raise InputError("This site is running. Stop it before you join again.")
+    require_folder(folder)
+    require_stopped(home := Home(folder))
     if name is None:
         name = home.name if home.identity_file.exists() else open_folder(folder).name
     check(invitation.identity, f"{invitation.federation} at {invitation.address}")
-    approved = [offer for offer in Approvals(home).listed() if offer.approved]
-    home = join(folder, invitation, name=name, new_key=new_key)
-    lapsed = any(Approvals(home).state(offer.study) != "approved" for offer in approved)
+    approvals = Approvals(home).listed()
+    home = join(folder, invitation, name=name, key=identity.new_key() if new_key else None)
     return (
         f"Joined as {home.name}. Your terms are in {home.path / 'policy.toml'}.\n"
         f"Unless this key is admitted already, send {home.path / 'request.toml'} to the "
         f"coordinator. Tell them its fingerprint by another way:\n  {home.request.fingerprint}"
-        + "\nThe invitation changed, so approve your running studies again."
-        * lapsed
+        + has_lapsed(home, approvals)
     )
 
 
-def join(folder: Path, invitation: Invitation, *, name: str, new_key: bool = False) -> Home:
-    """Joining again keeps the key, the policy and the records."""
+def join(
+    folder: Path, invitation: Invitation, *, name: str, key: identity.PrivateKey | None = None
+) -> Home:
+    """Joining again keeps the policy and the records, and the key unless one is given."""
     home, name = Home(folder), checked_name(name)
     home.path.mkdir(mode=0o700, exist_ok=True)
     if not _is_member(home, invitation):
         for offer in (approvals := Approvals(home)).listed():  # they were given to someone else
             if offer.approved:
                 approvals.withdraw(offer.hash)
-    # A ledger is never begun a second time. The console logs what is done before joining, too.
-    is_new = not home.has_joined and all(e["event"] == "console" for e in home.audit.read())
+    # A ledger is never begun a second time.
+    is_new = not home.has_joined and all(
+        entry["event"] in _BEFORE_JOINING or entry.get("type") == "request"
+        for entry in home.audit.read()
+    )
     opened = {"ledger": Ledger(home).open()} if is_new else {}
-    if new_key or not home.key_file.exists():
-        form, plain = serialization.PrivateFormat.OpenSSH, serialization.NoEncryption()
-        content = identity.new_key().private_bytes(serialization.Encoding.PEM, form, plain)
-        write_atomically(home.key_file, content, private=True)
+    if key or not home.key_file.exists():
+        write_key(home.key_file, key or identity.new_key())
     if not (home.path / "policy.toml").exists():
         write_atomically(home.path / "policy.toml", DRAFT.encode())
     request = Request.signed(name, home.key)

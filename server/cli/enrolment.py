@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fedeeg.errors import InputError
 from fedeeg.terminal import CommandLine, option, plain_console, say
 
 if TYPE_CHECKING:
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 app = CommandLine()
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
+Site = Annotated[str, typer.Argument(metavar="SITE")]
 Certificate = Annotated[Path | None, option("FILE", "Your own certificate, with its chain.")]
 Key = Annotated[Path | None, option("FILE", "Its private key.")]
 Authority = Annotated[Path | None, option("FILE", "The root certificate that vouches for it.")]
@@ -28,8 +30,10 @@ def _print_invitation(federation: "Federation") -> None:
     from study.network.identity import fingerprint
 
     say(
-        f"Send {federation.path / 'invitation.toml'} to each site. Tell them its fingerprint by "
-        f"another way:\n  {fingerprint(federation.invitation.identity)}"
+        f"Invite each site with python -m server invite {federation.path} SITE\n"
+        f"To exchange files instead, send them {federation.path / 'invitation.toml'}, and tell "
+        "them its fingerprint by another way:"
+        f"\n  {fingerprint(federation.invitation.identity)}"
     )
 
 
@@ -72,33 +76,85 @@ def renew(
 
 
 @app.command()
-def admit(
+def invite(
     folder: Folder,
-    request: Annotated[Path, typer.Argument(metavar="REQUEST.toml")],
-    fingerprint: Annotated[str | None, option("TEXT", "The one that the site told you.")] = None,
+    site: Site,
+    days: Annotated[float, option("N", "Until it expires. Default: 7.")] = 7,
+    out: Annotated[Path | None, option("FILE", "Default: invitation-SITE.toml, here.")] = None,
 ) -> None:
-    """Let a site in."""
-    from study.network.enrolment import Request, read_flat_toml
-    from study.network.prompts import fingerprint_check
+    """Write an invitation for one site. It works once, while the coordinator is running."""
+    from fedeeg.atomic import write_atomically
+    from server.enrolment.invitations import Invitations
+    from study.file import flat_toml
 
-    federation, asked = opened(folder), read_flat_toml(request, Request)
-    fingerprint_check(fingerprint)(asked.key, asked.site)
-    federation.roster.admit(asked)
-    say(f"Admitted {asked.site}.")
+    invitation = Invitations(opened(folder)).invite(site, days)
+    write_atomically(out := out or Path(invitation.file_name), flat_toml(invitation), private=True)
+    say(
+        f"Send {out} to {invitation.site} alone. It works once, until {invitation.expires}.\n"
+        "The coordinator must be running when they use it. When they ring, run "
+        f"python -m server admit {folder} SITE"
+    )
 
 
 @app.command()
-def revoke(folder: Folder, site: Annotated[str, typer.Argument(metavar="SITE")]) -> None:
+def cancel(folder: Folder, site: Site) -> None:
+    """Cancel a site's invitation, or turn down the request that came by it."""
+    from server.enrolment.invitations import Invitations
+
+    ended = Invitations(opened(folder)).cancel(site)
+    say(f"The {'request of' if ended.request else 'invitation for'} {ended.site} is {ended.state}.")
+
+
+@app.command()
+def admit(
+    folder: Folder,
+    request: Annotated[str, typer.Argument(metavar="SITE|REQUEST.toml")],
+    code: Annotated[str | None, option("DIGITS", "The one that the site read out.")] = None,
+    fingerprint: Annotated[str | None, option("TEXT", "For a file: as the site told it.")] = None,
+) -> None:
+    """Let in a site that you invited, or one that sent a file."""
+    from server.enrolment.invitations import Invitations
+    from study.network.enrolment import read_request
+    from study.network.prompts import fingerprint_check, typed
+
+    federation, file = opened(folder), Path(request)
+    is_file = fingerprint is not None or file.suffix == ".toml" or file.is_file()
+    if code is None and is_file:
+        asked = read_request(file)
+        fingerprint_check(fingerprint)(asked.key, asked.site)
+        federation.roster.admit(asked)
+        return say(f"Admitted {asked.site}.")
+    if fingerprint is not None:
+        raise InputError("Give --code for a site that you invited, or --fingerprint for a file.")
+    invited = (invitations := Invitations(federation)).find(request)
+    if not (code := code or typed(f"The code that {invited.site} reads out")):
+        raise InputError("Nothing was changed. Give --code with the one that the site read out.")
+    say(invitations.admit(invited.id, code))
+
+
+@app.command()
+def revoke(folder: Folder, site: Site) -> None:
     """Shut a site out, at once and also in mid-round. Name it, or give its fingerprint."""
     say(f"Revoked {opened(folder).roster.revoke(site).name}.")
 
 
 @app.command()
 def sites(folder: Folder) -> None:
-    """List the sites, with their fingerprints."""
+    """List the sites, the open invitations and the requests that wait."""
+    from server.enrolment.invitations import Invitations
+
     federation, console = opened(folder), plain_console()
+    invitations = Invitations(federation)
+    answers = invitations.answers()
     for member in federation.roster.everyone():
         when = f"revoked  {member.revoked}" if member.revoked else f"admitted {member.admitted}"
-        console.print(f"{member.fingerprint}  {when}  {member.name}")
-    console.print("To invite another:" if federation.roster.everyone() else "No site yet.")
+        answer = None if member.revoked else answers.get(member.key)
+        note = f"  (answer {answer})" if answer else ""
+        console.print(f"{member.fingerprint}  {when}  {member.name}{note}")
+    for one in invitations.listed():
+        if not one.ended:
+            about = f"as {one.request.site}" if one.request else f"until {one.expires}"
+            console.print(f"Invitation {one.id} for {one.site}, {about}: {one.state}")
+    if not federation.roster.everyone():
+        console.print("No site yet.")
     _print_invitation(federation)

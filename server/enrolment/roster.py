@@ -19,6 +19,7 @@ class Member(Table):
     key: str
     admitted: str
     revoked: str | None = None
+    signature: str | None = None  # of its request. The first release did not keep it
 
     @property
     def fingerprint(self) -> str:
@@ -55,25 +56,53 @@ class Roster:
         """By public key."""
         return {member.key: member for member in self.everyone() if not member.revoked}
 
+    def requests(self) -> list[Request]:
+        """Of the admitted sites, as they signed them."""
+        return [
+            Request.model_construct(site=member.name, key=member.key, signature=member.signature)
+            for member in self.admitted().values()
+            if member.signature
+        ]
+
+    def obstacle(self, request: Request) -> tuple[Literal["revoked", "taken"], str] | None:
+        """What keeps it out, as a word for the site and a sentence for the coordinator."""
+        for entry in self._audit.read():  # it outlasts a roster that was begun anew
+            if entry["event"] == "revoked" and entry["fingerprint"] == request.fingerprint:
+                return "revoked", (
+                    f"This key was revoked on {entry['time']}, and stays so. The site can join "
+                    "again with a new key (--new-key, or the box on its page)."
+                )
+        for member in self.admitted().values():
+            if member.key == request.key and member.name == request.site:
+                return None
+            if member.key == request.key or fold(member.name) == fold(request.site):
+                return "taken", (
+                    f"{member.name!r} is admitted with this name or key. Revoke it first, or "
+                    "have the new site join with another name."
+                )
+        return None
+
     def admit(self, request: Request) -> None:
         with self._audit.lock:
-            for entry in self._audit.read():  # it outlasts a roster that was begun anew
-                if entry["event"] == "revoked" and entry["fingerprint"] == request.fingerprint:
-                    raise InputError(
-                        f"This key was revoked on {entry['time']}, and stays so. The site can "
-                        "make another with python -m client join --new-key."
-                    )
-            for member in self.admitted().values():
-                if member.key == request.key and member.name == request.site:
-                    return
-                clash = member.key == request.key or fold(member.name) == fold(request.site)
-                if clash:
-                    raise InputError(
-                        f"{member.name!r} is admitted with this name or key. Revoke it first, or "
-                        "have the new site join with another --name."
-                    )
-            new = Member(name=request.site, key=request.key, admitted=timestamp())
+            if obstacle := self.obstacle(request):
+                raise InputError(obstacle[1])
+            if request.key in self.admitted():
+                return self.complete(request)
+            new = Member(
+                name=request.site,
+                key=request.key,
+                admitted=timestamp(),
+                signature=request.signature,
+            )
             self._write("admitted", new, [*self.everyone(), new])
+
+    def complete(self, request: Request) -> None:
+        """Keep the signature of an admitted site, if it is missing."""
+        with self._audit.lock:
+            old = self.admitted().get(request.key)
+            if old and old.name == request.site and not old.signature:
+                new = old.model_copy(update={"signature": request.signature})
+                self._write("signed", new, [new if m == old else m for m in self.everyone()])
 
     def revoke(self, name: str) -> Member:
         with self._audit.lock:

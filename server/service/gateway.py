@@ -1,4 +1,4 @@
-"""The public port: TLS, admitted keys, Flower's fleet routes, and nothing else."""
+"""The public port: TLS, Flower's fleet routes for admitted keys, and the routes for joining."""
 
 import base64
 import time
@@ -6,14 +6,16 @@ from datetime import datetime
 
 import anyio.to_thread
 from starlette.datastructures import Headers
+from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fedeeg import VERSION
 from fedeeg.pages.server import MAX_CONNECTIONS
+from server.enrolment.reception import Reception
 from server.enrolment.roster import Roster
 from server.monitor.status import Board
-from study.network import diagnostics
+from study.network import diagnostics, letters
 from study.network.identity import fingerprint
 
 # Compared with the path as it was sent, so there is no other way to spell one.
@@ -24,6 +26,7 @@ ROUTES = frozenset(
         "pull-messages", "push-messages", "pull-object", "push-object", "confirm-message-received",
     )
 )  # fmt: skip
+_JOINING = frozenset(route.encode() for route in letters.ROUTES)
 MAX_REQUEST_BYTES = 6 * 2**20  # Flower sends a message in pieces of 5 MiB
 _PASSED_ON = (b"content-type", b"flwr-public-key", b"flwr-signature", b"flwr-timestamp")
 
@@ -31,9 +34,14 @@ _PASSED_ON = (b"content-type", b"flwr-public-key", b"flwr-signature", b"flwr-tim
 class Gateway:
     def __init__(self, superlink: ASGIApp, roster: Roster, board: Board) -> None:
         self._superlink, self._roster, self._board = superlink, roster, board
+        self._reception = Reception(board.federation)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["method"] != "POST" or scope["raw_path"] not in ROUTES or scope["query_string"]:
+        is_plain = scope["method"] == "POST" and not scope["query_string"]
+        if is_plain and scope["raw_path"] in _JOINING:
+            response = await self._reception.respond(Request(scope, receive))
+            return await response(scope, receive, send)
+        if not is_plain or scope["raw_path"] not in ROUTES:
             return await _refusal(404)(scope, receive, send)
         headers = Headers(scope=scope)
         admitted = self._is_admitted(headers)

@@ -23,7 +23,7 @@ VERSION_HEADER, TIME_HEADER, ADMITTED_HEADER = "fedeeg-version", "fedeeg-time", 
 FLOWER_VERSION = "1.42.0"
 WARNING_DAYS = 30
 _AHEAD, _BEHIND = 5, 300  # seconds by which Flower lets a node's clock differ
-_TIMEOUT = 10
+TIMEOUT = 10
 # OpenSSL's reasons for rejecting a certificate.
 _NOT_YET_VALID, _EXPIRED, _OTHER_HOST, _OTHER_IP = 9, 10, 62, 64
 
@@ -64,14 +64,14 @@ def check_connection(invitation: Invitation, key: str | None = None) -> list[Fin
     url = f"https://{invitation.address}/v1/fleet/get-run"
     try:
         with (
-            httpx.Client(verify=trust, timeout=_TIMEOUT) as client,
+            httpx.Client(verify=trust, timeout=TIMEOUT) as client,
             client.stream("POST", url, headers=headers) as response,
         ):
             tls = response.extensions["network_stream"].get_extra_info("ssl_object")
             expires = ssl.cert_time_to_seconds(tls.getpeercert()["notAfter"])
             return list(_read_answer(invitation, response.headers, expires, asked=bool(key)))
     except httpx.HTTPError as error:
-        return [Finding("problem", _explain(error, invitation.address))]
+        return [Finding("problem", explain(error, invitation.address))]
 
 
 def _read_answer(
@@ -98,11 +98,11 @@ def _read_answer(
     if asked and headers.get(ADMITTED_HEADER) == "yes":
         yield Finding("ok", "This site's key is admitted.")
     elif asked:
-        remedy = "Send request.toml to the coordinator, or ask whether it was revoked."
+        remedy = "Ask the coordinator to admit it, or whether it was revoked."
         yield Finding("problem", f"This site's key is not admitted. {remedy}")
 
 
-def _explain(error: BaseException, address: str) -> str:
+def explain(error: BaseException, address: str) -> str:
     cause: BaseException | None = error
     while cause and not isinstance(cause, OSError):
         cause = cause.__cause__ or cause.__context__
@@ -113,7 +113,7 @@ def _explain(error: BaseException, address: str) -> str:
     if isinstance(cause, ConnectionRefusedError):
         return f"The port at {address} is closed. The coordinator is not running, or not there."
     if isinstance(error, httpx.TimeoutException):
-        return f"{address} gave no answer in {_TIMEOUT} s. A firewall may have closed the port."
+        return f"{address} gave no answer in {TIMEOUT} s. A firewall may have closed the port."
     if isinstance(cause, ssl.SSLError):
         return f"What listens at {address} does not speak TLS. Is it the right port?"
     return f"{address} cannot be reached: {error}."

@@ -1,6 +1,9 @@
-"""The two files that people exchange to join: an invitation and a request. Neither is secret."""
+"""What people exchange to join: an invitation and a request."""
 
 import json
+import re
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeVar
 
@@ -19,6 +22,7 @@ from study.validation import validate, with_choices
 FORMAT = 1
 _TELLING_KEYS = {"invitation": {"address", "authority"}, "request": {"site", "key"}}
 T = TypeVar("T", bound=Table)
+R = TypeVar("R")
 
 
 def checked_name(name: str) -> str:
@@ -40,6 +44,13 @@ def _certificates(pem: str) -> str:
     return "".join(one.public_bytes(Encoding.PEM).decode() for one in found)
 
 
+def _hex(text: str) -> str:
+    if not re.fullmatch("[0-9a-f]{64}", digits := "".join(text.lower().split())):
+        raise ValueError("it is damaged, since it should be 64 hexadecimal digits")
+    return digits
+
+
+Hex = Annotated[str, AfterValidator(_hex)]
 PlainName = Annotated[str, AfterValidator(checked_name)]
 HostPort = Annotated[str, AfterValidator(lambda text: str(parse_address(text)))]
 PublicKey = Annotated[
@@ -47,8 +58,8 @@ PublicKey = Annotated[
 ]
 
 
-class Invitation(Table):
-    format: Literal[1] = 1
+class _Coordinator(Table):
+    format: int
     federation: PlainName
     address: HostPort
     authority: Annotated[str, AfterValidator(_certificates)]
@@ -57,6 +68,32 @@ class Invitation(Table):
     def identity(self) -> str:
         """What the fingerprint covers. A public authority vouches for any host, so both count."""
         return f"{self.address}\n{self.authority}"
+
+
+class Invitation(_Coordinator):
+    """The same for every site, and no secret."""
+
+    format: Literal[1] = 1
+
+
+class OneTimeInvitation(_Coordinator):
+    """Whoever holds it can ask to join, once."""
+
+    format: Literal[2] = 2
+    site: PlainName
+    expires: PlainName  # for its reader. The coordinator goes by its own record
+    secret: Hex
+
+    @property
+    def common(self) -> Invitation:
+        return Invitation(
+            federation=self.federation, address=self.address, authority=self.authority
+        )
+
+    @property
+    def file_name(self) -> str:
+        words = re.findall(r"\w+", self.site.lower()[:40])
+        return "-".join(["invitation", *words]) + ".toml"
 
 
 class Request(Table):
@@ -83,7 +120,7 @@ class Request(Table):
 
 
 def read_flat_toml(path: Path, kind: type[T]) -> T:
-    """A TOML file without tables, such as the two above."""
+    """A TOML file without tables, such as those above."""
     what = kind.__name__.lower()
     keys = read_toml(path, what=what, newest=FORMAT)
     if what in _TELLING_KEYS and not set(keys) & _TELLING_KEYS[what]:
@@ -92,3 +129,25 @@ def read_flat_toml(path: Path, kind: type[T]) -> T:
         raise InputError(f"{path} sets nothing. Restore it, or write format = 1 in it.")
     with in_file(path):
         return validate(kind, with_choices(kind, keys), what=what)
+
+
+def read_invitation(path: Path) -> Invitation | OneTimeInvitation:
+    keys = read_toml(path, what="invitation", newest=2)
+    if keys.get("format") != 2 and "secret" not in keys:
+        return read_flat_toml(path, Invitation)
+    with in_file(path):
+        return validate(OneTimeInvitation, keys, what="invitation")
+
+
+def read_request(path: Path) -> Request:
+    return read_flat_toml(path, Request)
+
+
+def read_upload(name: str, content: bytes, read: Callable[[Path], R]) -> R:
+    """What was uploaded or pasted, through the reader of such files."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "upload")).write_bytes(content)
+        try:
+            return read(path)
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), name[:100])) from error

@@ -1,5 +1,6 @@
 """What the commands of a coordinator and of a site do alike."""
 
+import sys
 from collections.abc import Iterable
 
 import typer
@@ -14,6 +15,11 @@ def print_findings(findings: Iterable[Finding]) -> None:
     for finding in findings:
         say(f"{finding.level:8}{finding.text}")
     raise typer.Exit(2 if problems(findings) else 0)
+
+
+def typed(question: str) -> str:
+    """Empty if there is no terminal, or the user leaves it for later."""
+    return typer.prompt(question, "", show_default=False).strip() if sys.stdin.isatty() else ""
 
 
 def fingerprint_check(told: str | None) -> FingerprintCheck:

@@ -9,10 +9,26 @@ from cryptography.hazmat.primitives import serialization
 
 from client.dataset.discovery import HOME
 from client.federation.membership.policy import Policy
+from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
 from study.audit import Log
 from study.network import identity
 from study.network.enrolment import Invitation, Request, read_flat_toml
+
+
+def read_key(path: Path) -> identity.PrivateKey:
+    try:
+        key = serialization.load_ssh_private_key(path.read_bytes(), None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        key = None
+    if not isinstance(key, identity.PrivateKey):
+        raise InputError(f"{path} is damaged. Restore it, or join with --new-key.")
+    return key
+
+
+def write_key(path: Path, key: identity.PrivateKey) -> None:
+    form, plain = serialization.PrivateFormat.OpenSSH, serialization.NoEncryption()
+    write_atomically(path, key.private_bytes(serialization.Encoding.PEM, form, plain), private=True)
 
 
 @dataclass(frozen=True)
@@ -31,13 +47,7 @@ class Home:
 
     @property
     def key(self) -> identity.PrivateKey:
-        try:
-            key = serialization.load_ssh_private_key(self.key_file.read_bytes(), None)
-        except (ValueError, TypeError, UnsupportedAlgorithm):
-            key = None
-        if not isinstance(key, identity.PrivateKey):
-            raise InputError(f"{self.key_file} is damaged. Restore it, or join with --new-key.")
-        return key
+        return read_key(self.key_file)
 
     @property
     def invitation(self) -> Invitation:
@@ -47,6 +57,11 @@ class Home:
     def identity_file(self) -> Path:
         """A copy of request.toml, which people tend to move when they send it."""
         return self.path / "identity.toml"
+
+    @property
+    def application_file(self) -> Path:
+        """A request that was sent, and whose answer has not been confirmed."""
+        return self.path / "application.json"
 
     @property
     def request(self) -> Request:
@@ -74,8 +89,9 @@ class Home:
 
 
 def open_home(folder: Path) -> Home:
-    if not Home(folder).has_joined:
-        raise InputError(
-            f"{folder} has joined no federation. Run python -m client join FOLDER invitation.toml"
-        )
-    return Home(folder)
+    if not (home := Home(folder)).has_joined:
+        step = "join FOLDER invitation.toml"
+        if home.application_file.exists():
+            step = "confirm FOLDER ANSWER, with the answer that the coordinator reads out"
+        raise InputError(f"{folder} has joined no federation. Run python -m client {step}")
+    return home

@@ -30,11 +30,10 @@ def distrust(home: Home, peer: Request) -> None:
     home.audit.append("distrusted", site=peer.site, fingerprint=peer.fingerprint)
 
 
-def accept(home: Home, file: Path, check: FingerprintCheck) -> list[Request]:
+def accept(home: Home, peer: Request, check: FingerprintCheck) -> list[Request]:
     """Trust the site whose request that is. Returns its earlier keys, which this one replaces."""
-    peer = read_flat_toml(file, Request)
     if peer.key == home.request.key:
-        raise InputError(f"{file} is this site's own request. Name another site's.")
+        raise InputError("That is this site's own request. Name another site's.")
     check(peer.key, peer.site)
     earlier = [p for p in trusted(home) if fold(p.site) == fold(peer.site) and p.key != peer.key]
     for old in earlier:
