@@ -250,9 +250,8 @@ def test_a_profile_leaves_only_when_asked_and_is_logged(lab, write_eegmat):
     assert (sent.level, "Cz" in sent.channels) == ("window", True)
     assert home.audit.read()[-1]["fields"] == sent.model_dump(exclude={"format"})
     assert events(lab.federation).count("profile") == 1
-    with (home.folder / "site.toml").open("r+") as file:
-        text = file.read().replace("arithmetic", "rest")
-        file.seek(0), file.truncate(), file.write(text)
+    settings = home.folder / "site.toml"
+    settings.write_text(settings.read_text().replace("arithmetic", "rest"))
     command("site", "profile", home.folder, "--send")
     assert profiles(lab.federation)["North"].level == "subject"
 
@@ -265,4 +264,4 @@ def test_a_profile_has_the_shared_channels_and_the_lowest_rate(tmp_path, write_e
     entry = '[[recordings]]\nfile = "*.fif"\nranges = [{ end = 8, class = "rest" }]\n'
     (folder / "site.toml").write_text(settings + entry)
     made = make_profile(folder)
-    assert (made.channels, made.sfreq) == (["Fp1", "Fp2"], 128)
+    assert (made.channels, made.sfreq) == (["Fp1", "Fp2"], 100)  # the EDFs' rate; the FIF has 128
