@@ -1,0 +1,4 @@
+"""Inviting, admitting and revoking."""
+
+VIEWS: dict = {}
+ACTIONS: dict = {}
