@@ -1,24 +1,16 @@
 """The coordinator's command line. Heavy imports wait, so that `--help` is quick."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from fedeeg.terminal import CommandLine, log_line, option, say
-from server.cli import enrolment
+from fedeeg.terminal import CommandLine, ConsolePort, NoBrowser, keep_open, log_line, option, say
+from server.cli import enrolment, studies
 from server.cli.enrolment import Folder, opened
 
 app = CommandLine()
 app.add_typer(enrolment.app)
-
-Deadline = Annotated[
-    float, option("SECONDS", "For a site's answer. Default: 600.", min=1, max=10**7)
-]
-Quorum = Annotated[
-    int | None, option("N", "Sites that a round needs. Default: most, and two.", min=1)
-]
-PagePort = Annotated[int, option("PORT", "Of the live page. Default: 8444.", min=0, max=65_535)]
+app.add_typer(studies.app)
 
 
 @app.callback(no_args_is_help=True)
@@ -26,51 +18,14 @@ def main() -> None:
     """Coordinate a federation of real sites. FOLDER holds its keys, records and results."""
 
 
-@app.command(interrupted="Stopped. The same command continues after the last whole round.")
-def start(
-    folder: Folder,
-    study: Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")] = None,
-    deadline: Deadline = 600,
-    quorum: Quorum = None,
-    page_port: PagePort = 8444,
-) -> None:
-    """Run a study to its end. The same command continues one that was stopped.
+@app.command(name="open", interrupted="Stopped. Open it again, and a running study continues.")
+def open_(folder: Folder, no_browser: NoBrowser = False, port: ConsolePort = 0) -> None:
+    """Start the coordinator and open its console: a page on which all of this can be done."""
+    from server.console.app import coordinator_console
+    from server.console.desk import Desk
 
-    Without a study, sites can connect and check their set-up.
-    """
-    federation = opened(folder)
-    from server.service.coordinator import coordinator, stand_by
-    from server.service.quorum import QuorumRules
-    from server.service.studies import coordinate_study, study_to_run
-
-    resolved = study_to_run(study) if study else None
-    with coordinator(federation, say=log_line, page_port=page_port) as started:
-        if resolved:
-            coordinate_study(started, resolved, QuorumRules(deadline=deadline, quorum=quorum))
-        else:
-            stand_by(started)
-
-
-@app.command(interrupted="Stopped. The same command asks again, and needs no new approval.")
-def query(
-    folder: Folder,
-    file: Annotated[Path, typer.Argument(metavar="QUERY.toml")],
-    deadline: Deadline = 600,
-    quorum: Quorum = None,
-    page_port: PagePort = 8444,
-) -> None:
-    """Ask the sites for band-power means, grand averages or an LDA. Only sums come back."""
-    from study.query_schema import read_query
-
-    federation, asked = opened(folder), read_query(file)
-    from server.service.coordinator import coordinator
-    from server.service.queries import answered, coordinate_query
-    from server.service.quorum import QuorumRules
-
-    if results := answered(folder, asked):
-        return say(f"This query was answered already: see {results}. To ask anew, change its seed.")
-    with coordinator(federation, say=log_line, page_port=page_port) as started:
-        coordinate_query(started, asked, QuorumRules(deadline=deadline, quorum=quorum))
+    with coordinator_console(Desk(folder, log_line), port=port, browser=not no_browser) as address:
+        keep_open(address)
 
 
 @app.command()

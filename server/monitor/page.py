@@ -26,6 +26,11 @@ Losses = tuple[float | None, ...]
 
 
 def render_report(status: Status, *, live: bool = False) -> str:
+    return render("server/monitor/page.html.jinja", report_values(status, live=live))
+
+
+def report_values(status: Status, *, live: bool) -> Json:
+    """What sections.html.jinja shows."""
     values: Json = {"status": status, "live": live, "sites": site_rows(status)}
     if progress := status.progress:
         values |= {"hash": progress.hash[:SHORT_HASH], "privacy": privacy_spent(progress)}
@@ -47,7 +52,7 @@ def render_report(status: Status, *, live: bool = False) -> str:
             "auc_text": auc_text,
             "harmonised": HARMONISED,
         }
-    return render("server/monitor/page.html.jinja", values)
+    return values
 
 
 def _curve(progress: Progress) -> str | None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from server.monitor.status import Progress, Status
 from study.diagnosis.wording import summary_lines
+from study.messages import REASONS, Refusal
 from study.privacy.accounting import rounded_up, spent, trust_in_words
 from study.query_schema import Query
 from study.schema import SHORT_HASH, Study
@@ -30,6 +31,13 @@ def site_rows(status: Status) -> list[SiteRow]:
             state = "answered"
         rows.append(SiteRow(name, state, len(losses), losses[-1] if losses else None))
     return rows
+
+
+def beyond_approval(progress: Progress) -> Progress:
+    """Without the wait for approvals, which is no failure and shows in each site's state."""
+    waiting = REASONS[Refusal.UNAPPROVED]
+    faults = [f for f in progress.faults if f.reason != waiting or f.round > 1]
+    return progress.model_copy(update={"faults": faults})
 
 
 def query_privacy(query: Query) -> str:

@@ -34,7 +34,7 @@ def coordinator(
     if why := certificates.rejection(server, authority, federation.address):
         raise InputError(
             f"Sites would refuse the certificate for {federation.address}: {why}. "
-            "Run python -m server renew."
+            "Renew it under Health in the console, or run python -m server renew."
         )
     federation.audit.read()  # a damaged log or roster stops it now, and not in a round
     federation.roster.everyone()
@@ -81,16 +81,22 @@ def _saving(board: Board) -> Iterator[None]:
         board.save()
 
 
+def take_attendance(started: Coordinator) -> tuple[int, int]:
+    """Between studies. Returns how many sites are connected, and how many admitted."""
+    online, members = started.link.get_node_ids(), started.board.federation.roster.admitted()
+    sites = {
+        member.name: "connected" if node_of(key) in online else "offline"
+        for key, member in members.items()
+    }
+    started.board.set(sites=sites)
+    return len(online), len(members)
+
+
 def stand_by(started: Coordinator) -> None:
     """Let sites connect and check themselves, until interrupted."""
     while True:
-        online, members = started.link.get_node_ids(), started.board.federation.roster.admitted()
-        sites = {
-            member.name: "connected" if node_of(key) in online else "offline"
-            for key, member in members.items()
-        }
-        started.board.set(sites=sites)
+        online, admitted = take_attendance(started)
         started.board.wait(
-            f"No study was given. {len(online)} of {len(members)} admitted sites are connected."
+            f"No study was given. {online} of {admitted} admitted sites are connected."
         )
         time.sleep(0.25)

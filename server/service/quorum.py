@@ -24,6 +24,8 @@ _ATTEMPTS = 3  # at one round, when waiting would not mend it
 class QuorumRules:
     deadline: float = 600  # seconds for a site to answer
     quorum: int | None = None  # None: most of the admitted sites, and at least two
+    wait_for_all: bool = False  # before the first round, however long that takes
+    sites: Collection[str] | None = None  # that are asked. None: whoever is admitted
     check: Callable[[], None] = lambda: None  # called while waiting; raises to stop
 
 
@@ -64,12 +66,15 @@ class QuorumClientManager(ClientManager):
     def _gather(self) -> list[str]:
         """After a start, stragglers get one deadline from when the others were enough."""
         rounds, until = self._board.progress.rounds, math.inf
+        patient = self.rules.wait_for_all and not (rounds or self._begun)
         while True:
             ready = self.poll_sites()
             awaited = set(rounds[-1].sites if rounds else self._sites) & set(self._sites)
             if len(ready) < self.quorum:
                 until, awaited = math.inf, set(self._sites)
                 aim = f"{self.step} needs {self.quorum} sites, and has {len(ready)}"
+            elif patient and not awaited <= set(ready):
+                aim = f"{self.step} starts when all {len(awaited)} sites are ready"
             else:
                 until = min(until, time.monotonic() + self.rules.deadline)
                 aim = f"{self.step} starts within {self.rules.deadline:g} s"
@@ -79,7 +84,8 @@ class QuorumClientManager(ClientManager):
             absent = [
                 f"{name} ({self._state(name, online)})" for name in sorted(awaited - set(ready))
             ]
-            self._board.wait(f"{aim}. Waiting for {abridge(absent) or 'sites to be admitted'}.")
+            more = "sites to be admitted" if self.rules.sites is None else "a start with more sites"
+            self._board.wait(f"{aim}. Waiting for {abridge(absent) or more}.")
             time.sleep(_IDLE_POLL)
         for name in sorted(awaited - set(ready)) if not self._begun else ():
             if not self._sites[name].excuse:
@@ -92,7 +98,9 @@ class QuorumClientManager(ClientManager):
         """The sites that are ready now. The study is offered to the others, without waiting."""
         self.rules.check()
         members = self._board.federation.roster.admitted()
-        self.nodes = {member.name: node_of(key) for key, member in members.items()}
+        everyone = {member.name: node_of(key) for key, member in members.items()}
+        chosen = everyone if self.rules.sites is None else self.rules.sites
+        self.nodes = {name: node for name, node in everyone.items() if name in chosen}
         self._sites = {
             name: site
             if (site := self._sites.get(name)) and site.node == node
@@ -109,7 +117,8 @@ class QuorumClientManager(ClientManager):
             if site.node in online and due:
                 query = Message(messages.pack_study(self.study), site.node, messages.QUERY)
                 [site.offer] = self.grid.push_messages([query])
-        self._board.set(sites={name: self._state(name, online) for name in self._sites})
+        others = {n: "not asked" if node in online else "offline" for n, node in everyone.items()}
+        self._board.set(sites=others | {name: self._state(name, online) for name in self._sites})
         return [name for name, site in self._sites.items() if site.ready]
 
     def declining(self) -> set[str]:
@@ -183,4 +192,7 @@ class QuorumClientManager(ClientManager):
                 f"{kept}Start again, perhaps with a new --deadline or --quorum."
             )
         self._board.tell(f"{self.step} will be tried again: {why}.")
-        time.sleep(self._pause)
+        until = time.monotonic() + self._pause
+        while time.monotonic() < until:
+            self.rules.check()
+            time.sleep(_IDLE_POLL)

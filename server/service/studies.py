@@ -17,31 +17,19 @@ from server.checkpoint import load_checkpoint, save_checkpoint
 from server.monitor.page import render_report
 from server.monitor.results import results_of
 from server.monitor.status import Board, Progress, RoundRecord
+from server.planning.catalogue import CHECKPOINT, Entry
 from server.rounds import Round
 from server.service.coordinator import Coordinator
 from server.service.quorum import QuorumClientManager, QuorumRules
 from study import messages
 from study.audit import timestamp
-from study.defaults import read_study
 from study.diagnosis.scores import cross_validated
 from study.diagnosis.wording import summary_lines
 from study.file import to_toml
-from study.global_model import initial_weights, network_of, shared_model
+from study.global_model import initial_weights, shared_model
 from study.model_record import Record, SiteRecord, companion, scores_in, settings_of
-from study.query_schema import is_query
 from study.schema import SHORT_HASH, Study
 from study.secure_aggregation.masking import vector_size
-
-_CHECKPOINT = "checkpoint.safetensors"
-
-
-def study_to_run(file: Path) -> Study:
-    if file.is_file() and is_query(file):
-        raise InputError(f"{file} is a query. Ask it with python -m server query.")
-    study = read_study(file, at_site=False)
-    initial_weights(study, "")  # a model that cannot take this signal says so now
-    network_of(study)
-    return study
 
 
 def coordinate_study(
@@ -54,7 +42,7 @@ def coordinate_study(
 ) -> Path:
     """Returns the folder of results. Called again, it continues."""
     board = running.board
-    folder = board.federation.path / "studies" / study.hash[:SHORT_HASH]
+    folder = Entry(board.federation, study).folder
     last = _resume(board, study, fold, folder)
     if 8 * vector_size(last.order(study, fold, 1)) + 2**16 > running.link.max_bytes:
         raise InputError("This model needs a higher max_message_mb in federation.toml.")
@@ -92,8 +80,8 @@ def coordinate_study(
 def _resume(board: Board, study: Study, fold: str, folder: Path) -> Round:
     source = study.model.start_from
     start = source and hashlib.sha256(Path(source).read_bytes()).hexdigest()
-    if (folder / _CHECKPOINT).exists():
-        last, progress = load_checkpoint(folder / _CHECKPOINT)
+    if (folder / CHECKPOINT).exists():
+        last, progress = load_checkpoint(folder / CHECKPOINT)
         if progress.start != start:
             raise InputError(
                 f"{folder} holds this study as it began from other weights. Restore "
@@ -127,7 +115,7 @@ def _keep_round(board: Board, finished: Round, folder: Path, *, of: int) -> None
     scores = cross_validated(finished.state) if number == of else None
     changes = {"rounds": [*board.progress.rounds, record], "cross_validation": scores}
     progress = board.progress.model_copy(update=changes)
-    board.persist(partial(save_checkpoint, folder / _CHECKPOINT, finished, progress))
+    board.persist(partial(save_checkpoint, folder / CHECKPOINT, finished, progress))
     board.set(progress=progress)
     board.tell(
         f"Round {number} of {of}: {len(sites)} sites"
@@ -161,7 +149,7 @@ def _deliver(
 
 
 def _keep_results(board: Board, last: Round, folder: Path, model: bytes) -> None:
-    board.persist(partial(save_checkpoint, folder / _CHECKPOINT, last, board.progress))
+    board.persist(partial(save_checkpoint, folder / CHECKPOINT, last, board.progress))
     _write_report(board, folder, model)
 
 

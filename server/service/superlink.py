@@ -205,6 +205,10 @@ class SuperLink(Grid):
                     self._state.drop_reply(exchange)
                     self._state.object_store.delete(message_id)
 
+    def cancel_all(self) -> None:
+        with self._state.lock:
+            self.cancel(list(self._state.exchanges))
+
     def _reply(self, exchange: _Exchange) -> Message:
         """Addressed from the order, whatever the site says about itself."""
         if exchange.size > self.max_bytes:

@@ -1,0 +1,1 @@
+"""The coordinator's console: clicks in, one call, words out."""
