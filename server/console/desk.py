@@ -14,7 +14,7 @@ from fedeeg.errors import InputError
 from fedeeg.pages.console.jobs import problem_of
 from fedeeg.pages.console.visits import Visit
 from fedeeg.processes import is_running
-from server.enrolment.home import SETTINGS, Federation, open_federation
+from server.enrolment.home import SETTINGS, Federation, Settings, open_federation
 from server.monitor.status import Board, Status, read_status
 from server.planning import catalogue
 
@@ -41,6 +41,7 @@ class Desk:
         self.checks = 0  # a change makes the doctor look again
         self._say = say
         self._board: Board | None = None
+        self._settings: Settings | None = None  # with which it last began to listen
         self._loaded, self._settled = threading.Event(), threading.Event()
         self._interrupted, self._closed = threading.Event(), threading.Event()
 
@@ -71,10 +72,11 @@ class Desk:
             visit.slow("loading", "Starting", lambda job: self._loaded.wait())
         self._loaded.wait()
 
-    def listen_anew(self) -> None:
-        """Returns when it listens, or knows why not. A running study then continues."""
-        self._settled.clear()
-        self._interrupted.set()
+    def settle(self) -> None:
+        """Returns when it listens as its settings now say, or knows why not. A study goes on."""
+        if self.problem or self._settings != self.federation.settings:
+            self._settled.clear()
+            self._interrupted.set()
         self._settled.wait(120)
 
     @contextmanager
@@ -124,7 +126,9 @@ class Desk:
     def _listen(self) -> None:
         from server.service.coordinator import coordinator, take_attendance
 
-        with coordinator(federation := self.federation, say=self._tell) as started:
+        self._settled.clear()
+        self._settings = (federation := self.federation).settings
+        with coordinator(federation, say=self._tell) as started:
             try:
                 self._check()
                 self._board, self.problem = started.board, None

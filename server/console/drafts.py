@@ -63,8 +63,9 @@ def _answers(visit: Visit) -> "Answers":
 def _shown(desk: Desk, entry: Entry) -> Done:
     is_new = entry.state(desk.status) == "draft"
     known = f"This {entry.kind} exists already. To repeat it as a new one, give it another seed."
-    said = "Drafted. No site sees it until you start it." if is_new else known
-    return Done(link("study", hash=entry.name), said, {"study": entry.proposal.hash})
+    return Done(
+        link("study", hash=entry.name), "" if is_new else known, {"study": entry.proposal.hash}
+    )
 
 
 def draft(desk: Desk, visit: Visit) -> Done:

@@ -3,6 +3,7 @@
 import socket
 import time
 
+from fedeeg.errors import InputError, explained
 from fedeeg.pages.console.jobs import Job
 from fedeeg.pages.console.visits import Done, Later, Page, Visit
 from server.console.desk import Desk
@@ -11,6 +12,7 @@ from server.enrolment import home
 from server.planning.wording import rows
 from study import audit
 from study.network.address import DEFAULT_PORT
+from study.network.diagnostics import Finding
 
 _FRESH_SECONDS = 60  # for which the doctor's findings are shown again
 
@@ -38,19 +40,25 @@ def create(desk: Desk, visit: Visit) -> Later:
     created = home.create_federation(desk.folder, address=address, name=name, listen=listen)
 
     def work(job: Job) -> Done:
-        desk.listen_anew()
+        desk.settle()
         return Done("", f"Created {created.settings.name}.")
 
     return Later("Opening the port for sites", work)
 
 
 def health(desk: Desk, visit: Visit) -> Page:
-    desk.require_loaded(visit)  # the port opens only then
     federation = desk.federation
-    key = "doctor", desk.checks, desk.is_listening, time.monotonic() // _FRESH_SECONDS
-    when, findings = visit.slow(
-        key, "Checking the federation", lambda job: (audit.timestamp(), list(examine(federation)))
-    )
+
+    def work(job: Job) -> tuple[str, list[Finding]]:
+        desk.settle()
+        try:  # whatever is wrong, the page must still offer to renew
+            findings = list(examine(federation))
+        except (InputError, OSError) as error:
+            findings = [Finding("problem", explained(error))]
+        return audit.timestamp(), findings
+
+    key = "doctor", desk.checks, time.monotonic() // _FRESH_SECONDS
+    when, findings = visit.slow(key, "Checking the federation", work)
     values = {
         "desk": desk,
         "when": when,
@@ -72,8 +80,7 @@ def renew(desk: Desk, visit: Visit) -> Later:
     has_moved = home.renew(federation, visit.text("address") or None, None).invitation != before
 
     def work(job: Job) -> Done:
-        if has_moved or not desk.is_listening:
-            desk.listen_anew()
+        desk.settle()
         desk.checks += 1
         if not has_moved:
             return Done("health", "Renewed the certificate. Sites need do nothing.")

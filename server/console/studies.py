@@ -25,11 +25,15 @@ def study(desk: Desk, visit: Visit) -> Page:
     entry = catalogue.find(federation, visit.text("hash"))
     state, progress = entry.state(status), entry.progress(status)
     found = fits(federation, entry.proposal)
-    sites = status.sites
+    chosen = run.rules.sites if (run := entry.run) else None
+    sites = {
+        fit.site: status.sites.get(fit.site, "offline")
+        for fit in found
+        if chosen is None or fit.site in chosen or fit.site in progress.took_part
+    }
     if state != "running":  # their states are then about another study
         sites = {
-            fit.site: "offline" if sites.get(fit.site, "offline") == "offline" else "connected"
-            for fit in found
+            name: "offline" if own == "offline" else "connected" for name, own in sites.items()
         }
     changes = {"progress": beyond_approval(progress), "sites": sites}
     values = report_values(status.model_copy(update=changes), live=True) | {
@@ -37,7 +41,7 @@ def study(desk: Desk, visit: Visit) -> Page:
         "entry": entry,
         "state": state,
         "about": about(entry.proposal),
-        "run": entry.run,
+        "run": run,
         "fits": found,
         "cautions": cautions(entry.proposal, found),
         "duties": duties(entry.proposal),
@@ -65,8 +69,8 @@ def start(desk: Desk, visit: Visit) -> Done:
 
 def end(desk: Desk, visit: Visit) -> Done:
     entry = catalogue.find(desk.federation, visit.text("hash"))
-    said = catalogue.end(desk.federation, entry.name)
-    return Done(link("study", hash=entry.name), said, {"study": entry.proposal.hash})
+    catalogue.end(desk.federation, entry.name)  # the page then says what that means
+    return Done(link("study", hash=entry.name), "", {"study": entry.proposal.hash})
 
 
 def download(desk: Desk, visit: Visit) -> File:

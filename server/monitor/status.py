@@ -50,6 +50,10 @@ class Progress(BaseModel):
         """Then `study` holds the query, whose answer is its one round."""
         return "analysis" in self.study
 
+    @property
+    def took_part(self) -> set[str]:
+        return {name for record in self.rounds for name in record.sites}
+
 
 class Status(BaseModel):
     format: Literal[1] = 1

@@ -14,6 +14,7 @@ from study.query_schema import Proposal, Query
 from study.schema import Study
 
 _QUERY_SFREQ = 100  # Hz that a recording needs for the gamma band
+_FEW = 3  # people at a site, which are not worth a warning
 
 
 @dataclass(frozen=True)
@@ -42,17 +43,19 @@ def _lacking(channels: list[str], profile: Profile) -> list[str]:
     return [name for name in channels if electrode_key(name) not in own]
 
 
-def _classes(classes: list[str], profile: Profile) -> tuple[list[str], list[str]]:
+def _classes(classes: list[str], profile: Profile, least: int) -> tuple[list[str], list[str]]:
     own = set(map(fold, profile.classes))
     lacking = [name for name in classes if fold(name) not in own]
-    if lacking == classes:
-        return [f"It has none of these classes. It has: {abridge(profile.classes) or 'none'}."], []
+    if len(classes) - len(lacking) < least:
+        has = abridge(profile.classes) or "none"
+        return [f"It needs {('one', 'two')[least - 1]} of these classes, and has {has}."], []
     return [], [f"It has no recordings of {abridge(lacking)}."] * bool(lacking)
 
 
 def _for_study(study: Study, profile: Profile) -> tuple[list[str], list[str]]:
     """What keeps the site out, and what is only worth knowing."""
-    signal, (obstacles, remarks) = study.signal, _classes(study.classes, profile)
+    signal = study.signal
+    obstacles, remarks = _classes(study.classes, profile, 1 if study.level == "subject" else 2)
     lacking = _lacking(signal.channels, profile)
     if len(lacking) > (limit := int(signal.max_interpolated * len(signal.channels) + 1e-9)):
         obstacles.append(f"It lacks {abridge(lacking)}, and at most {limit} may be interpolated.")
@@ -77,7 +80,7 @@ def _for_study(study: Study, profile: Profile) -> tuple[list[str], list[str]]:
 
 def _for_query(query: Query, profile: Profile) -> tuple[list[str], list[str]]:
     if query.analysis.trials == "classes":
-        obstacles, remarks = _classes(query.analysis.conditions, profile)
+        obstacles, remarks = _classes(query.analysis.conditions, profile, 1)
     else:
         obstacles, remarks = [], ["Whether it has these markers is not known."]
     if lacking := _lacking(query.analysis.channels, profile):
@@ -98,11 +101,12 @@ def cautions(proposal: Proposal, found: list[Fit]) -> list[str]:
         said.append(f"A federation needs two sites, and {able}.")
     if isinstance(proposal, Query):
         return said
-    if privacy := proposal.privacy:
-        units, sites = "people" if privacy.unit == "subject" else "windows", max(count, 2)
+    privacy, sites = proposal.privacy, max(count, 2)
+    if privacy and (needed := units_needed(proposal, sites)) > _FEW * sites:
+        units = "people" if privacy.unit == "subject" else "windows"
         said.append(
             f"For a useful model at epsilon {privacy.epsilon:g}, {sites} sites need about "
-            f"{units_needed(proposal, sites):,} {units} to train on, in all. Sites do not tell how "
+            f"{needed:,} {units} to train on, in all. Sites do not tell how "
             "many they have, so ask them."
         )
     return said + [warning.removeprefix("WARNING: ") for warning in proposal.warnings]
@@ -116,6 +120,6 @@ def duties(proposal: Proposal) -> list[str]:
     if isinstance(proposal, Study) and proposal.privacy and proposal.privacy.honest_sites:
         said.append(
             "To share the noise, each site's terms must count on "
-            f"{proposal.privacy.honest_sites - 1} other sites or more (honest_partners)."
+            f"{proposal.privacy.honest_sites - 1} other sites or more."
         )
     return said

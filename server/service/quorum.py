@@ -70,11 +70,11 @@ class QuorumClientManager(ClientManager):
         while True:
             ready = self.poll_sites()
             awaited = set(rounds[-1].sites if rounds else self._sites) & set(self._sites)
-            if len(ready) < self.quorum:
+            if patient and len(awaited) >= self.quorum and not awaited <= set(ready):
+                aim = f"{self.step} starts when all {len(awaited)} sites are ready"
+            elif len(ready) < self.quorum:
                 until, awaited = math.inf, set(self._sites)
                 aim = f"{self.step} needs {self.quorum} sites, and has {len(ready)}"
-            elif patient and not awaited <= set(ready):
-                aim = f"{self.step} starts when all {len(awaited)} sites are ready"
             else:
                 until = min(until, time.monotonic() + self.rules.deadline)
                 aim = f"{self.step} starts within {self.rules.deadline:g} s"

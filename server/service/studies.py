@@ -63,7 +63,7 @@ def coordinate_study(
     order = last.order(study, fold, last.number)
     awaited = {member.name for member in board.federation.roster.admitted().values()}
     if not only_delivering:
-        awaited &= {name for record in board.progress.rounds for name in record.sites}
+        awaited &= board.progress.took_part
     _deliver(sites, board, order, awaited, partial(_keep_results, board, last, folder, model))
     missing = sorted(set(sites.nodes) - set(board.progress.delivered))
     board.record("study finished", sha256=hashlib.sha256(model).hexdigest(), undelivered=missing)

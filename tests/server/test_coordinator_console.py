@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -102,6 +103,27 @@ def test_it_follows_another_coordinator_and_then_takes_over(lab):
     assert "not running" in visitor.post("end", hash=name).said  # from a second tab
 
 
+def test_a_port_that_is_in_use_is_named_and_can_be_moved(lab):
+    with socket.create_server(("127.0.0.1", lab.federation.address.port)):
+        visitor = lab.enter_context(console(lab.path))
+        assert "Sites cannot connect" in sees(visitor, "Cannot listen on port", "").said
+        assert "Moved" in visitor.post("renew", address=f"127.0.0.1:{free_port()}").said
+        assert "Listening for sites" in visitor.get().said
+
+
+def test_a_study_that_fails_says_why_and_the_next_one_runs(lab):
+    settings = lab.path / "federation.toml"
+    settings.write_text(settings.read_text().replace("= 256", "= 1"))
+    lab.join("a"), lab.join("b")
+    visitor = lab.enter_context(console(lab.path))
+    large = tomli_w.dumps(STUDY | {"model": {"name": "cnn3d"}}).encode()
+    names = visitor.post("upload", files={"file": ("a", large)}).hidden["hash"], drafted(visitor)
+    for name in names:
+        visitor.post("start", hash=name, site=["a", "b"])
+    sees(visitor, "when all 2 sites are ready", hash=names[1])
+    assert "It failed. This model needs a higher" in visitor.get("study", hash=names[0]).said
+
+
 def test_answers_and_choices_that_cannot_work_are_refused(lab, visitor):
     lab.join("a"), lab.join("b")
     for answers, reason in (
@@ -146,7 +168,7 @@ def test_an_upload_follows_no_path_and_keeps_the_model_that_it_starts_from(lab, 
     kept = initial_weights(catalogue.to_run(catalogue.find(lab.federation, name)), "")
     assert all(kept[key].equal(weights[key]) for key in weights)
     query = (ROOT / "deploy/studies/queries/workload-bands.toml").read_bytes()
-    assert "It asks for means for rest, arithmetic" in upload(query).said
+    assert "means for rest, arithmetic" in upload(query).said
 
 
 def test_downloads_are_results_and_never_keys(lab, visitor):
@@ -204,7 +226,7 @@ def test_real_sites_stay_through_an_ended_study_a_kill_and_a_query(lab, write_ee
 
         sees(visitor, "The query is answered", hash=query)
         page = sees(visitor, "The study is finished", hash=short)
-        assert "Offer the model" in page.said and HOSTILE not in page.text
+        assert "Unasked" not in page.said and HOSTILE not in page.text
         assert "Continue this study" in visitor.get("study", hash=long).said
         assert rounds(long) > done
         model = visitor.get("download", hash=short, file="model.safetensors").content

@@ -97,6 +97,7 @@ def test_each_site_is_told_apart_by_why_it_cannot_take_part(lab):
     share(lab, "fine", classes=["Rest", "ARITHMETIC"], channels=CAP[4:])
     share(lab, "few", channels=CAP[5:])
     share(lab, "other", classes=["open", "closed"])
+    share(lab, "resting", classes=["rest"])
     share(lab, "slow", sfreq=80.0)
     lab.join("silent")
     study = drafted(lab, masked=True, epsilon=3.0).proposal
@@ -104,6 +105,7 @@ def test_each_site_is_told_apart_by_why_it_cannot_take_part(lab):
     assert re.match("fits.*lacks Fp1, Fp2, F3, F4, which", found["fine"])
     assert re.match("does not fit.*at most 4", found["few"])
     assert re.match("does not fit.*open, closed", found["other"])
+    assert re.match("does not fit.*two of these classes", found["resting"])
     assert re.match("does not fit.*80 Hz", found["slow"])
     assert found["silent"].startswith("unknown")
     group, cohort = cautions(study, fits(lab.federation, study))
@@ -112,7 +114,7 @@ def test_each_site_is_told_apart_by_why_it_cannot_take_part(lab):
     diagnosis = drafted(lab, level="subject").proposal
     assert "several classes" in str(fits(lab.federation, diagnosis)[1])
     query = draft(lab.federation, query_tables(Answers(**TASK))).proposal
-    assert {fit.verdict for fit in fits(lab.federation, query)} == {"does not fit", "unknown"}
+    assert [fit.site for fit in fits(lab.federation, query) if fit.verdict == "fits"] == ["resting"]
 
 
 def test_a_changed_file_is_named_and_hides_no_other(lab):
