@@ -151,7 +151,11 @@ def test_any_way_of_writing_toml_keeps_its_comments(folder, text):
         edit.ignore([NAMES[3]])
     assert said(folder) == dict.fromkeys(NAMES[:2], ("A", "rest")) | {NAMES[2]: (None,)}
     settings, text = open_folder(folder).settings, (folder / "site.toml").read_text()
-    assert (settings.name, settings.markers["a"].seconds, settings.classes) == ("south", 2, {"x": "y"})
+    assert (settings.name, settings.markers["a"].seconds, settings.classes) == (
+        "south",
+        2,
+        {"x": "y"},
+    )
     assert all(f"# {word}" in text for word in ("one", "two", "three"))
 
 
@@ -197,7 +201,11 @@ def test_ranges_and_markers_label_parts_and_hostile_text_stays_text(user, folder
     save(user, "save-markers", **rows("class", {HOSTILE: "rest", "stop": "", "go": "task"}), **more)
     windows = inspect_path(folder)["windows"]
     assert windows == {"A": {"rest": 3, HOSTILE: 5}, "P11": {"rest": 3, "task": 2}}
-    for page in (user.get("recordings"), user.get("labels"), user.get("recording", file=token(name))):
+    for page in (
+        user.get("recordings"),
+        user.get("labels"),
+        user.get("recording", file=token(name)),
+    ):
         assert HOSTILE in page.said and HOSTILE not in page.text
 
 
@@ -217,7 +225,9 @@ def test_a_patient_list_is_copied_in_and_replaces_no_file(user, folder):
     people = b"Patient ID,Ward\nP01,control\nP10,epilepsy\n"
 
     def upload(name, content, diagnosis="Ward"):
-        return save(user, "choose-sheet", files={"upload": (name, content)}, diagnosis=diagnosis).said
+        return save(
+            user, "choose-sheet", files={"upload": (name, content)}, diagnosis=diagnosis
+        ).said
 
     assert "Name the diagnosis column" in upload("list.csv", people, "")
     assert "is no sheet" in upload("site.toml", people)
