@@ -1,37 +1,28 @@
 """Inviting, admitting and revoking sites."""
 
-from pathlib import Path
-from typing import Protocol
-
 from fedeeg.errors import InputError
 from fedeeg.pages.console.visits import Done, File, Page, Visit, link
-from server.enrolment.home import open_federation
+from server.console.desk import Desk
 from server.enrolment.invitations import DAYS, MAX_DAYS, Invitations
 from server.enrolment.profiles import profiles
-from server.monitor.status import read_status
 from study.file import flat_toml
 from study.network.enrolment import OneTimeInvitation, read_request, read_upload
 from study.network.identity import fingerprint, require_fingerprint
 
 
-class HasFolder(Protocol):
-    @property
-    def folder(self) -> Path: ...
+def _invitations(desk: Desk) -> Invitations:
+    return Invitations(desk.federation)
 
 
-def _invitations(desk: HasFolder) -> Invitations:
-    return Invitations(open_federation(desk.folder))
-
-
-def sites(desk: HasFolder, visit: Visit) -> Page:
-    federation = open_federation(desk.folder)
+def sites(desk: Desk, visit: Visit) -> Page:
+    federation = desk.federation
     invitations, invited, answers, problem = Invitations(federation), [], {}, None
     try:  # whatever is wrong with them, the page must still offer to revoke
         invited, answers = invitations.listed(), invitations.answers()
     except InputError as error:
         problem = str(error)
     values = {
-        "status": read_status(federation),
+        "status": desk.status,
         "members": federation.roster.everyone(),
         "profiles": profiles(federation),
         "invited": [one for one in invited if not one.ended],
@@ -44,56 +35,56 @@ def sites(desk: HasFolder, visit: Visit) -> Page:
     return Page("server/console/templates/sites.html.jinja", values)
 
 
-def invite(desk: HasFolder, visit: Visit) -> Done:
+def invite(desk: Desk, visit: Visit) -> Done:
     days = visit.number("days", "The number of days")
     made = _invitations(desk).invite(visit.text("site"), DAYS if days is None else days)
     # The secret is stored nowhere, so only this address can show the invitation.
     return Done(link("invitation", secret=made.secret), details={"site": made.site})
 
 
-def _unused(desk: HasFolder, visit: Visit) -> OneTimeInvitation:
+def _unused(desk: Desk, visit: Visit) -> OneTimeInvitation:
     invitations, secret = _invitations(desk), visit.text("secret")
     if not (invited := invitations.with_secret(secret)) or invited.state != "unused":
         raise InputError("This invitation was used, was cancelled or has expired. See Sites.")
     return invitations.paper(invited, secret)
 
 
-def invitation(desk: HasFolder, visit: Visit) -> Page:
+def invitation(desk: Desk, visit: Visit) -> Page:
     paper = _unused(desk, visit)
     values = {"invitation": paper, "text": flat_toml(paper).decode()}
     return Page("server/console/templates/sites-invitation.html.jinja", values, tab="sites")
 
 
-def invitation_file(desk: HasFolder, visit: Visit) -> File:
+def invitation_file(desk: Desk, visit: Visit) -> File:
     paper = _unused(desk, visit)
     return File(paper.file_name, flat_toml(paper))
 
 
-def common_invitation(desk: HasFolder, visit: Visit) -> File:
-    return File("invitation.toml", flat_toml(open_federation(desk.folder).invitation))
+def common_invitation(desk: Desk, visit: Visit) -> File:
+    return File("invitation.toml", flat_toml(desk.federation.invitation))
 
 
-def cancel(desk: HasFolder, visit: Visit) -> Done:
+def cancel(desk: Desk, visit: Visit) -> Done:
     ended = _invitations(desk).cancel(visit.text("invitation"))
     return Done("sites", f"{ended.site}: {ended.state}.", {"site": ended.site})
 
 
-def admit(desk: HasFolder, visit: Visit) -> Done:
+def admit(desk: Desk, visit: Visit) -> Done:
     said = _invitations(desk).admit(which := visit.text("invitation"), visit.text("code"))
     return Done("sites", said, {"invitation": which})
 
 
-def admit_file(desk: HasFolder, visit: Visit) -> Done:
+def admit_file(desk: Desk, visit: Visit) -> Done:
     if not (file := visit.upload("request")):
         raise InputError("Choose the request.toml that the site sent you.")
     request = read_upload(file.name, file.content, read_request)
     require_fingerprint(request.key, visit.text("fingerprint"), whose=request.site)
-    open_federation(desk.folder).roster.admit(request)
+    desk.federation.roster.admit(request)
     return Done("sites", f"Admitted {request.site}.", {"site": request.site})
 
 
-def revoke(desk: HasFolder, visit: Visit) -> Done:
-    name = open_federation(desk.folder).roster.revoke(visit.text("fingerprint")).name
+def revoke(desk: Desk, visit: Visit) -> Done:
+    name = desk.federation.roster.revoke(visit.text("fingerprint")).name
     return Done("sites", f"Revoked {name}.", {"site": name})
 
 

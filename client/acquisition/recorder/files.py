@@ -20,7 +20,7 @@ from client.acquisition.lsl.headset import Headset
 from client.acquisition.lsl.inlet import Block
 from client.acquisition.recorder.events import Cells, events_table
 from client.acquisition.recorder.timeline import Timeline
-from client.dataset.discovery import is_bids
+from client.dataset.discovery import HOME, is_bids
 from client.eeg.channels import volts_per
 from client.eeg.formats.clock import counter_gaps
 from client.eeg.quality import merged
@@ -51,7 +51,7 @@ def data_set_in(folder: Path, subject: str) -> Path:
     if not re.fullmatch(r"[^\W_]{1,40}", subject):
         raise InputError(f"--subject {subject!r} must be 1 to 40 letters and digits, such as 007.")
     folder.mkdir(parents=True, exist_ok=True)
-    is_empty = all(path.name.startswith(".") for path in folder.iterdir())
+    is_empty = all(path.name.startswith(".") or path.name == HOME for path in folder.iterdir())
     root = folder if is_empty or is_bids(folder) else folder / "recorded"
     if not is_bids(root):
         root.mkdir(exist_ok=True)

@@ -17,6 +17,7 @@ from fedeeg.pages.console.jobs import Job
 from fedeeg.pages.console.visits import Done, File, Later, Page, Visit, inside, link
 
 _SHOWN_ROWS = 50
+_ABOUT = "prediction.json"
 _DOWNLOADS = re.compile(r"(results|predictions)/[\w-]+/\w+\.(html|safetensors|csv)")
 
 
@@ -44,7 +45,7 @@ def models(site: Site, visit: Visit) -> Page:
         "models": {file: model_name(file) for file in known_models(site)},
         "recordings": sort_files(walk(site.folder))[0],
         "predictions": sorted(
-            (p.parent.name for p in site.home.path.glob("predictions/*/said.txt")), reverse=True
+            (p.parent.name for p in site.home.path.glob(f"predictions/*/{_ABOUT}")), reverse=True
         ),
     }
     return Page("client/console/templates/models.html.jinja", values)
@@ -91,7 +92,8 @@ def predict(site: Site, visit: Visit) -> Later:
                 say=said.append,
             )
         title = f"{paths[0].name}, by {model_name(visit.text('model'))}"
-        write_atomically(out / "said.txt", "\n".join([title, *said[:-1]]).encode(errors="replace"))
+        about = {"format": 1, "title": title, "said": said[:-1]}  # the last names the files
+        write_atomically(out / _ABOUT, json.dumps(about).encode())
         return Done(link("prediction", name=name), details={"prediction": name})
 
     return Later("Predicting", work)
@@ -99,13 +101,11 @@ def predict(site: Site, visit: Visit) -> Later:
 
 def prediction(site: Site, visit: Visit) -> Page:
     folder = inside(site.home.path / "predictions", visit.text("name"))
-    title, *said = (folder / "said.txt").read_text("utf-8").split("\n")
     rows = list(csv.reader(io.StringIO((folder / "predictions.csv").read_text("utf-8-sig"))))
     plot = folder / "timeline.png"
     values = {
+        **json.loads((folder / _ABOUT).read_bytes()),
         "name": folder.name,
-        "title": title,
-        "said": said,
         "rows": rows[: _SHOWN_ROWS + 1],
         "count": len(rows) - 1,
         "plot": base64.b64encode(plot.read_bytes()).decode() if plot.exists() else None,

@@ -4,6 +4,7 @@ from typing import Any
 
 from client.console.site import Site
 from client.federation.membership.policy import Policy
+from fedeeg.errors import InputError
 from fedeeg.pages.console.edits import editing, version_of
 from fedeeg.pages.console.jobs import Job
 from fedeeg.pages.console.visits import Done, File, Later, Page, Visit
@@ -43,6 +44,10 @@ def save_policy(site: Site, visit: Visit) -> Done:
         )
         wanted[key] = int(number or 0) if is_count else number
     wanted["unit"] = visit.text("unit") or None
+    if wanted["max_epsilon"] and not wanted["unit"]:
+        raise InputError("For a cap on epsilon, choose what must be protected.")
+    if wanted["max_delta"] is not None and not wanted["max_epsilon"]:
+        raise InputError("A cap on delta needs a cap on epsilon.")
     with editing(
         home.path / "policy.toml",
         visit.text("version"),

@@ -63,6 +63,7 @@ def study(site: Site, visit: Visit) -> Page:
         "needs_base": bool(problem and getattr(getattr(offer.study, "model", None), "base", None)),
         "settings": to_toml(offer.study),
         "site": home.name,
+        "invitation": home.invitation,
     }
     return Page("client/console/templates/study.html.jinja", values, tab="studies")
 

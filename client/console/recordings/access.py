@@ -1,6 +1,7 @@
 """How these pages get at the site's folder. Reading it is work for the console's one worker."""
 
 import os
+import re
 import time
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -104,9 +105,14 @@ class Shown:
     per_page: int = _PER_PAGE
 
 
+def _as_counted(file: str) -> str:
+    """P2 comes before P10, as in a file manager."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), file.lower())
+
+
 def shown(visit: Visit, files: Sequence[str]) -> Shown:
     find = visit.text("find")[:200]
-    found = files_with(files, f"*{find}*") if find else list(files)
+    found = sorted(files_with(files, f"*{find}*") if find else files, key=_as_counted)
     first = int(visit.number("first", "The first file") or 0)
     first = first if 0 < first < len(found) else 0
     return Shown(files=found[first : first + _PER_PAGE], first=first, count=len(found), find=find)

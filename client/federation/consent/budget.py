@@ -52,7 +52,7 @@ def budget_lines(home: Home) -> list[str]:
                 f"{max(policy.max_delta - delta, 0):g} of {policy.max_delta:g}."
             )
     if not policy.max_epsilon:
-        lines.append(f"{'' if studies else 'Nothing has been spent. '}policy.toml sets no cap.")
+        lines.append(f"{'' if studies else 'Nothing has been spent. '}Your policy sets no cap.")
     if len(units | ({policy.unit} - {None})) > 1:
         lines.append("Each total covers its own studies only. The others may have revealed more.")
     return lines

@@ -70,7 +70,7 @@ def test_the_terms_are_saved_with_their_comments_and_bind_the_page_too(site):
     path, study = site.home.path / "policy.toml", offer(site, seed=2)
     before = path.read_text()
     terms = site.get("privacy").hidden | {"min_subjects": "4", "held_out": "0.2", "min_group": "3"}
-    assert "needs unit" in site.post("save-policy", **terms, max_epsilon="9").said
+    assert "choose what must be" in site.post("save-policy", **terms, max_epsilon="9").said
     assert "must be a number" in site.post("save-policy", **terms, max_delta="1,5").said
     assert path.read_text() == before
     saved = site.post("save-policy", **terms, max_epsilon="9", unit="subject")

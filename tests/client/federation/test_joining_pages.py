@@ -3,7 +3,6 @@
 import html
 import re
 from functools import partial
-from types import SimpleNamespace
 
 import pytest
 
@@ -16,6 +15,7 @@ from fedeeg.pages.console.app import Console, open_console
 from parties import Lab, until, write_site
 from receptions import enrolled, listening
 from server.console import sites
+from server.console.desk import Desk
 from server.enrolment.profiles import profiles
 from study.network.identity import fingerprint
 
@@ -23,7 +23,7 @@ HOSTILE = "<script>alert(1)</script>"
 
 
 def sites_console(lab):
-    desk = SimpleNamespace(folder=lab.path)
+    desk = Desk(lab.path)
     return open_console(
         Console(
             role="Coordinator",
