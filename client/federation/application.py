@@ -12,6 +12,7 @@ from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home, read_key, write_key
 from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
+from fedeeg.system.private import private_folder
 from study.network import identity, letters
 from study.network.codes import Call, call_of, hashed, is_same, new_nonce
 from study.network.enrolment import OneTimeInvitation, Request, checked_name
@@ -48,7 +49,7 @@ def _key(home: Home, applied: Applied) -> identity.PrivateKey:
 
 def _lock(home: Home) -> FileLock:
     """Not the audit log's, which a running site needs while this waits for the network."""
-    home.path.mkdir(mode=0o700, exist_ok=True)
+    private_folder(home.path)
     return FileLock(home.path / ".application.lock")
 
 
