@@ -158,11 +158,11 @@ class Browser:
 
 
 @contextmanager
-def chromium(profile):
+def chromium(profile, *more):
     flags = [
         *offline_flags(profile),
         "--disable-features=MediaRouter", "--mute-audio", "--remote-debugging-port=0",
-        "--window-size=1100,900",
+        "--window-size=1100,900", *more,
     ]  # fmt: skip
     command, ports = [program("chromium"), *flags, "about:blank"], profile / "DevToolsActivePort"
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:

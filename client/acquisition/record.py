@@ -10,6 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from client.acquisition.gaze.samples import save_gaze
+from client.acquisition.gaze.webcam import routes as webcam
+from client.acquisition.gaze.webcam.face_model import load_face_model
+from client.acquisition.gaze.webcam.tracker import Tracker
 from client.acquisition.lsl.headset import check_unit
 from client.acquisition.lsl.inlet import follow
 from client.acquisition.lsl.network import load_lsl
@@ -47,13 +50,16 @@ def run_record(
     if length > _LONGEST:
         raise InputError("That would take over 4 hours, the limit. Lower --blocks or --seconds.")
     check_unit(stream.unit)
+    face_model = load_face_model() if gaze == webcam.NAME else None
     lsl, root = load_lsl(stream.hosts), data_set_in(folder, subject)
     session = Session(name, periods, seed, lsl.local_clock)
-    page = partial(_page, name, periods, subject, length)
+    page = partial(_page, name, periods, subject, length, webcam.PLAN if face_model else None)
+    tracker = Tracker(partial(_gaze_file, session), lsl.local_clock, say)
+    more = webcam.routes(tracker, face_model) if face_model else None
     try:
         with (
-            local_page(page, *_ASSETS, answer=session.answer, port=port) as address,
-            _saving_gaze(lsl, gaze, session, say) if gaze else nullcontext(),
+            local_page(page, *_ASSETS, answer=session.answer, more=more, port=port) as address,
+            _saving_gaze(lsl, gaze, session, say) if gaze and not more else nullcontext(),
             closing(follow(lsl, stream.name, "EEG")) as items,
         ):
             say(f"Open {address} on the participant's screen.")
@@ -66,25 +72,27 @@ def run_record(
     _conclude(session, folder, bool(gaze), say)
 
 
-def _page(name: str, periods: Sequence[Period], subject: str, seconds: float) -> str:
+def _page(name: str, periods: Sequence[Period], subject: str, seconds: float, camera: object) -> str:
     protocol = PROTOCOLS[name]
     return render(
         "client/acquisition/recorder/page/record.html.jinja",
         protocol=protocol,
         plan={"name": name, "periods": list(map(asdict, periods)), "keys": protocol.keys},
         subject=subject,
+        webcam=camera,
         length=f"{seconds / 60:.0f} minutes" if seconds >= 120 else f"{seconds:.0f} seconds",
     )
+
+
+def _gaze_file(session: Session) -> tuple[Path, float] | None:
+    if session.files is None or session.zero is None:
+        return None
+    return session.files.names.aside("sourcedata", "gaze.tsv"), session.zero
 
 
 @contextmanager
 def _saving_gaze(lsl: Any, name: str, session: Session, say: Say) -> Iterator[None]:
     """In a thread, so that a search for a lost tracker never holds up the EEG."""
-
-    def target() -> tuple[Path, float] | None:
-        if session.files is None or session.zero is None:
-            return None
-        return session.files.names.aside("sourcedata", "gaze.tsv"), session.zero
 
     def report(trouble: str) -> None:
         if trouble != session.gaze_trouble:
@@ -92,7 +100,7 @@ def _saving_gaze(lsl: Any, name: str, session: Session, say: Say) -> Iterator[No
             say(trouble or "Gaze is arriving.")
 
     stop, session.gaze_trouble = threading.Event(), "No gaze yet."
-    arguments = follow(lsl, name, "Gaze"), target, report, stop
+    arguments = follow(lsl, name, "Gaze"), partial(_gaze_file, session), report, stop
     thread = threading.Thread(target=save_gaze, args=arguments, daemon=True)
     thread.start()
     try:

@@ -7,10 +7,10 @@ export function setText(element, text) {
 }
 
 // The command's reply, or null if it has stopped or hangs.
-export async function ask(message = {}) {
+export async function ask(message = {}, about = "state") {
   try {
     const options = { method: "POST", body: JSON.stringify(message) };
-    const response = await fetch("state", { ...options, signal: AbortSignal.timeout(2500) });
+    const response = await fetch(about, { ...options, signal: AbortSignal.timeout(2500) });
     return response.ok ? await response.json() : null;
   } catch {
     return null;

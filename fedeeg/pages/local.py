@@ -41,21 +41,25 @@ def local_page(
     html: Callable[[], str],
     *assets: str,
     answer: Answer | None = None,
+    more: Respond | None = None,
     port: int = 0,
     port_option: str = "--port",
     secret: bool = True,
 ) -> Iterator[str]:
     """Serve a page on loopback, and give its address. `html` and `answer` run in another thread.
 
-    `assets` are the folders of its scripts and styles, such as `server/monitor`.
+    `assets` are the folders of its scripts and styles, such as `server/monitor`. `more` is asked
+    first, for any further paths.
     """
 
     async def respond(request: Request, name: str) -> Response | None:
+        if more and (response := await more(request, name)):
+            return response
         if request.method != "POST":
             return (
                 None if name else Response(await run_in_threadpool(html), 200, HEADERS, "text/html")
             )
-        return await _answered(request, answer) if answer and name == "state" else None
+        return await answered(request, answer) if answer and name == "state" else None
 
     options: dict[str, Any] = {"port": port, "port_option": port_option, "secret": secret}
     with guarded(respond, assets, posts=bool(answer), **options) as address:
@@ -103,7 +107,7 @@ def guarded(
         yield f"http://127.0.0.1:{listener.getsockname()[1]}/{prefix}"
 
 
-async def _answered(request: Request, answer: Answer) -> Response:
+async def answered(request: Request, answer: Answer) -> Response:
     try:
         if int(request.headers.get("content-length", "")) > _LARGEST_MESSAGE:
             return refusal(413, "The message is too long.")

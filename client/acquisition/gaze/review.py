@@ -5,11 +5,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from textwrap import fill
 
+import numpy as np
 from matplotlib.patches import Circle
 
 from client.acquisition.gaze.samples import read_gaze, read_saved_gaze
-from client.acquisition.gaze.trials import Looks, heat_map, looks
+from client.acquisition.gaze.trials import RADIUS, SHARE, Looks, heat_map, looks
 from client.acquisition.recorder.events import Cells
 from client.acquisition.recorder.files import FORMAT, Names
 from client.acquisition.recorder.protocols import FIXATION
@@ -18,7 +20,6 @@ from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
 from fedeeg.pages.plots import RED, new_figure, png, styled
 
-RADIUS, SHARE = 0.15, 0.8
 REJECTED = "BAD_gaze"  # the site's reader drops the windows under such a row
 _MOST_PANELS = 12
 
@@ -27,15 +28,28 @@ _MOST_PANELS = 12
 class Trial:
     row: Cells
     looks: Looks
-    on_target: float | None
-    rejected: bool
+    finding: str
+    rejected: bool = False
 
     def __str__(self) -> str:
-        start = f"{self.row['trial_type']} at {float(self.row['onset']):.0f} s"
-        if self.on_target is None:
-            return f"{start}: too little gaze to judge"
-        verdict = ", rejected" if self.rejected else ", kept" * (self.row["trial_type"] == FIXATION)
-        return f"{start}: {self.on_target:.0%} on target{verdict}"
+        return f"{self.row['trial_type']} at {float(self.row['onset']):.0f} s: {self.finding}"
+
+
+def _judge(row: Cells, seen: Looks, radius: float, share: float) -> Trial:
+    """A trial is rejected only if it fails even with all the time of which nothing is known."""
+    if (held := seen.on_target(radius)) is None:
+        return Trial(row, seen, "too little gaze to judge")
+    if seen.error > radius:
+        return Trial(row, seen, f"no verdict, as an error of {seen.error:.0%} is too coarse")
+    unknown = seen.share(np.isnan(seen.errors))
+    finding = f"{held:.0%} on target"
+    if unknown >= 0.005:
+        finding += f", face lost or moved for {unknown:.0%}"
+    if row["trial_type"] != FIXATION:
+        return Trial(row, seen, finding)
+    if held + unknown < share:
+        return Trial(row, seen, f"{finding}, rejected", rejected=True)
+    return Trial(row, seen, f"{finding}, {'kept' if held >= share else 'no verdict'}")
 
 
 def screen_size(text: str) -> tuple[int, int]:
@@ -73,13 +87,12 @@ def review_gaze(
         rows = [row for row in rows if row["trial_type"] != REJECTED]
         for row in (r for r in rows if "/" not in r["trial_type"] and r["onset"] != "n/a"):
             start, duration = float(row["clock_onset"]) - offset, float(row["clock_duration"])
-            seen = looks(gaze, start, duration, aspect)
-            held = seen.on_target(radius)
-            wandered = row["trial_type"] == FIXATION and held is not None and held < share
-            trials.append(Trial(row, seen, held, wandered))
+            trials.append(_judge(row, looks(gaze, start, duration, aspect), radius, share))
     except (KeyError, ValueError) as error:
         raise InputError(f"{events} is not as the recorder wrote it. Restore it.") from error
-    if all(trial.on_target is None for trial in trials):
+    # A webcam is on the recording's clock, so it can only have been slow or off.
+    is_webcam = gaze.errors is not None and bool(trials)
+    if not is_webcam and all(trial.looks.on_target(radius) is None for trial in trials):
         raise InputError(
             f"The gaze in {table or saved} runs from {gaze.times[0] + offset:.6g} to "
             f"{gaze.times[-1] + offset:.6g} s, and covers no trial. Its times must be Unix time or "
@@ -128,9 +141,16 @@ def _picture(trials: Sequence[Trial], aspect: float, radius: float) -> bytes:
             extent=(-aspect / 2, aspect / 2, 0.5, -0.5),
         )
         axes.add_patch(Circle((0, 0), radius, fill=False, color="white", linestyle="--"))
+        if 0 < trial.looks.error <= radius:
+            allowed = radius + trial.looks.error
+            axes.add_patch(Circle((0, 0), allowed, fill=False, color="white", linestyle=":"))
         axes.plot(0, 0, "x", color="white")
-        axes.set_title(str(trial), fontsize=11, color=RED if trial.rejected else "black")
+        title = fill(str(trial), 50)
+        axes.set_title(title, fontsize=11, color=RED if trial.rejected else "black")
         axes.set_axis_off()
     figure.colorbar(image, ax=figure.axes, label="Time spent, over the trial's peak", shrink=0.9)
-    figure.supxlabel("Each panel is the screen. The dashed circle is the target.", fontsize=10)
+    legend = "Each panel is the screen. The dashed circle is the target."
+    if any(0 < trial.looks.error <= radius for trial in trials):
+        legend += " The dotted one adds the webcam's error."
+    figure.supxlabel(legend, fontsize=10)
     return png(figure)

@@ -21,6 +21,8 @@ _COLUMNS = {
     "time": ("time", "timestamp", "time stamp", "t", "seconds", "onset"),
     **{axis: [form.format(axis) + unit for form in _AXIS for unit in _UNITS] for axis in "xy"},
 }
+_ERROR = "webcam_error"
+WEBCAM_COLUMNS = (*_COLUMNS, _ERROR)
 _UNIX = 1e9  # seconds; no session lasts as long
 _LARGEST_FRACTION = 2  # of the screen; the gaze can leave it
 
@@ -29,15 +31,17 @@ _LARGEST_FRACTION = 2  # of the screen; the gaze can leave it
 class Gaze:
     times: np.ndarray  # (n,) rising, in seconds since the protocol began
     points: np.ndarray  # (n, 2) as fractions of the screen; NaN where the eyes were not found
+    errors: np.ndarray | None = None  # (n,) a webcam's, in screen heights; NaN where unknown
 
 
 def read_gaze(path: Path, *, started: float, screen: Sequence[int]) -> Gaze:
     """A table that a person or an eye tracker's program saved."""
     if not path.is_file():
         raise InputError(f"There is no file at {path}.")
-    rows = read_table(path, _COLUMNS, required=tuple(_COLUMNS))
-    table = np.array([[_number(row, column) for column in _COLUMNS] for row in rows], float)
-    return _gaze(path, table.reshape(-1, 3), started, screen)
+    rows = read_table(path, {**_COLUMNS, _ERROR: [_ERROR]}, required=tuple(_COLUMNS))
+    columns = WEBCAM_COLUMNS if any(_ERROR in row.cells for row in rows) else tuple(_COLUMNS)
+    table = np.array([[_number(row, column) for column in columns] for row in rows], float)
+    return _gaze(path, table.reshape(-1, len(columns)), started, screen)
 
 
 def _number(row: Row, column: str) -> float | None:
@@ -55,10 +59,11 @@ def _number(row: Row, column: str) -> float | None:
 
 
 def read_saved_gaze(path: Path, *, screen: Sequence[int]) -> Gaze:
-    """What `save_gaze` wrote. A crash can have cut the last line short."""
-    lines = path.read_text("utf-8", "replace").split("\n")[1:-1]
+    """What `GazeFile` wrote. A crash can have cut the last line short."""
+    heading, *lines = path.read_text("utf-8", "replace").split("\n")[:-1] or [""]
+    shape = len(lines), len(WEBCAM_COLUMNS if _ERROR in heading else _COLUMNS)
     try:
-        table = np.array([line.split("\t") for line in lines], float).reshape(len(lines), 3)
+        table = np.array([line.split("\t") for line in lines], float).reshape(shape)
     except ValueError as error:
         raise InputError(
             f"{path} was changed. Give it as the command's second argument."
@@ -67,12 +72,15 @@ def read_saved_gaze(path: Path, *, screen: Sequence[int]) -> Gaze:
 
 
 def _gaze(path: Path, table: np.ndarray, started: float, screen: Sequence[int]) -> Gaze:
-    """From a table (n, 3) of seconds, x and y, in pixels or as fractions of the screen."""
+    """From rows of seconds, x and y in pixels or fractions of the screen, and perhaps an error."""
     table = table[np.isfinite(table[:, 0])]
     table = table[np.argsort(table[:, 0], kind="stable")]
-    times, points = table[:, 0], table[:, 1:]
+    times, points = table[:, 0], table[:, 1:3]
+    errors = table[:, 3] if table.shape[1] > 3 else None
     # Trackers write 0, 0 or -1, -1 when they have lost the eyes.
     points[~np.isfinite(points).all(1) | (points == 0).all(1) | (points == -1).all(1)] = np.nan
+    if errors is not None and len(times):  # a webcam's faults are told trial by trial
+        return Gaze(times, points, errors)
     if np.isnan(points).all():
         raise InputError(f"{path} holds no position of the gaze. Check the eye tracker.")
     if np.nanmedian(abs(points).max(axis=1)) > _LARGEST_FRACTION:
@@ -93,14 +101,39 @@ def _axes(stream: Description) -> list[int]:
     return [0, 1]
 
 
+class GazeFile:
+    """It grows once `target` gives a path, with the time at which the protocol began."""
+
+    def __init__(
+        self, target: Callable[[], tuple[Path, float] | None], columns: Sequence[str]
+    ) -> None:
+        self._target, self._heading = target, "\t".join(columns).encode() + b"\n"
+        self._unsaved: list[np.ndarray] = []
+
+    def append(self, times: np.ndarray, values: np.ndarray) -> None:
+        """`times` (n,) are on the stream's clock, and `values` has a row for each."""
+        if not (place := self._target()):
+            return
+        path, zero = place
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._unsaved.append(np.c_[times - zero, values])
+        with (
+            suppress(InUseError),  # they are kept until Excel lets go
+            patiently(lambda: path.open("ab"), path, wait=False) as file,
+        ):
+            file.write(self._heading * (not file.tell()))
+            np.savetxt(file, np.vstack(self._unsaved), "%.4f", "\t")
+            self._unsaved.clear()
+
+
 def save_gaze(
     items: Iterable[Block | str | None],
     target: Callable[[], tuple[Path, float] | None],
     report: Say,
     stop: threading.Event,
 ) -> None:
-    """Appends to a file once `target` gives one, with the time at which the protocol began."""
-    unsaved: list[np.ndarray] = []
+    """From an eye tracker's stream to the file that `target` gives."""
+    file = GazeFile(target, tuple(_COLUMNS))
     try:
         for item in items:
             if stop.is_set():
@@ -110,17 +143,6 @@ def save_gaze(
             elif item is not None:
                 points = item.values[_axes(item.description)]
                 report("")
-                if place := target():
-                    place[0].parent.mkdir(parents=True, exist_ok=True)
-                    unsaved.append(np.c_[item.times - place[1], points.T])
-                    with suppress(InUseError):  # they are kept until Excel lets go
-                        _append(place[0], unsaved)
-                        unsaved.clear()
+                file.append(item.times, points.T)
     except (InputError, OSError) as error:  # the EEG is worth recording without it
         report(f"No gaze: {error}")
-
-
-def _append(path: Path, rows: list[np.ndarray]) -> None:
-    with patiently(lambda: path.open("ab"), path, wait=False) as file:
-        file.write(b"time\tx\ty\n" * (not file.tell()))
-        np.savetxt(file, np.vstack(rows), "%.4f", "\t")
