@@ -72,7 +72,9 @@ def run_record(
     _conclude(session, folder, bool(gaze), say)
 
 
-def _page(name: str, periods: Sequence[Period], subject: str, seconds: float, camera: object) -> str:
+def _page(
+    name: str, periods: Sequence[Period], subject: str, seconds: float, camera: object
+) -> str:
     protocol = PROTOCOLS[name]
     return render(
         "client/acquisition/recorder/page/record.html.jinja",

@@ -107,11 +107,12 @@ def guarded(
         yield f"http://127.0.0.1:{listener.getsockname()[1]}/{prefix}"
 
 
-async def answered(request: Request, answer: Answer) -> Response:
+async def answered(request: Request, answer: Answer, *, may_block: bool = False) -> Response:
     try:
         if int(request.headers.get("content-length", "")) > _LARGEST_MESSAGE:
             return refusal(413, "The message is too long.")
-        reply = answer(await request.body())
+        message = await request.body()
+        reply = await run_in_threadpool(answer, message) if may_block else answer(message)
     except (ValueError, ClientDisconnect):
         return refusal(400, "The message is not one that this page sends.")
     return Response(json.dumps(reply), 200, HEADERS, "application/json")

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from client.acquisition.gaze.webcam import face_model
+from client.acquisition.gaze.webcam.routes import NAME as WEBCAM
 from client.acquisition.recorder.protocols import PROTOCOLS
 from client.acquisition.stream import StreamOptions
 from client.console.pages.models import known_models, model_name
@@ -10,7 +12,8 @@ from client.console.site import Site
 from client.dataset.discovery import sort_files, walk
 from fedeeg.aliases import Say
 from fedeeg.errors import InputError
-from fedeeg.pages.console.visits import Done, Page, Visit, inside
+from fedeeg.pages.console.jobs import Job
+from fedeeg.pages.console.visits import Done, Later, Page, Visit, inside
 
 
 def streams(site: Site, visit: Visit) -> Page:
@@ -18,6 +21,8 @@ def streams(site: Site, visit: Visit) -> Page:
     if not site.stream.is_running:
         values |= {
             "protocols": PROTOCOLS,
+            "has_face_model": face_model.has_face_model(),
+            "face_model_url": face_model.URL,
             "models": {file: model_name(file) for file in known_models(site)},
             "recordings": sort_files(walk(site.folder))[0],
         }
@@ -49,8 +54,29 @@ def start_recording(site: Site, visit: Visit) -> Done:
         subject=visit.text("subject"),
         blocks=int(blocks) if blocks else None,
         seconds=seconds or None,
-        gaze=visit.text("gaze") or None,
+        gaze=_gaze(visit),
     )
+
+
+def _gaze(visit: Visit) -> str | None:
+    if visit.flag("webcam") and visit.text("gaze"):
+        raise InputError("Choose the webcam or an eye tracker's stream, and not both.")
+    return WEBCAM if visit.flag("webcam") else visit.text("gaze") or None
+
+
+def get_face_model(site: Site, visit: Visit) -> Later:
+    package = visit.upload("package")
+    if not (package or visit.flag("download")):
+        raise InputError("Choose the face model's .tgz file first.")
+
+    def work(job: Job) -> Done:
+        if package and not visit.flag("download"):
+            face_model.install_package(package.content, package.name)
+        else:
+            face_model.install_face_model()
+        return Done("streams", "The face model is here, so a recording can use the webcam.")
+
+    return Later("Getting the face model", work)
 
 
 def start_live(site: Site, visit: Visit) -> Done:
@@ -80,4 +106,9 @@ def _live(*, model: str, replay: str, stream: list, say: Say) -> None:
 
 
 VIEWS = {"streams": streams}
-ACTIONS = {"start-recording": start_recording, "start-live": start_live, "stop-stream": stop_stream}
+ACTIONS: dict[str, Any] = {
+    "start-recording": start_recording,
+    "start-live": start_live,
+    "stop-stream": stop_stream,
+}
+ACTIONS |= {"get-face-model": get_face_model}

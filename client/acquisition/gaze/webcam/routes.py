@@ -15,7 +15,9 @@ PLAN = {"files": [*CHECKSUMS], "landmarks": LANDMARKS, "points": POINTS}
 
 # A worker obeys the policy that comes with its script. This one may evaluate code, which the model
 # needs and no page may, and it can reach no address, not even ours: the page hands it the model.
-_CONFINED = "default-src 'none'; script-src blob: 'unsafe-eval'; connect-src blob:; worker-src 'none'"
+_CONFINED = (
+    "default-src 'none'; script-src blob: 'unsafe-eval'; connect-src blob:; worker-src 'none'"
+)
 
 
 def routes(tracker: Tracker, model: Files) -> Respond:
@@ -23,7 +25,9 @@ def routes(tracker: Tracker, model: Files) -> Respond:
 
     async def respond(request: Request, name: str) -> Response | None:
         if request.method == "POST":
-            return await answered(request, tracker.answer) if name == "gaze" else None
+            # A slow disk or terminal must not hold up the answers that the protocol needs.
+            is_ours = name == "gaze"
+            return await answered(request, tracker.answer, may_block=True) if is_ours else None
         if name == "face.js":
             headers = HEADERS | {"content-security-policy": _CONFINED}
             return Response(worker, 200, headers, "text/javascript")

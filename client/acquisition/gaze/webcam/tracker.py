@@ -1,5 +1,6 @@
 """What the page reports of its webcam, turned into saved gaze and into words for the user."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -49,7 +50,7 @@ class Looks(_Strict):
 class Report(_Strict):
     """It has no room for a picture."""
 
-    opened: bool = False  # anew, perhaps on another screen
+    opened: bool = False  # anew, and perhaps another camera or screen
     trouble: Literal["", "starting", "missing", "refused", "busy", "stopped", "model"] = ""
     samples: list[Sample] = []
     looks: Looks | None = None
@@ -72,9 +73,13 @@ class Tracker:
         self._calibration: Calibration | None = None
         self._recent: deque[_Seen] = deque(maxlen=30)
         self._since, self._said, self._unsaved = clock(), "", ""
+        self._lock = threading.Lock()
 
     def answer(self, message: bytes) -> dict[str, Any]:
-        report = Report.model_validate_json(message)
+        with self._lock:
+            return self._answer(Report.model_validate_json(message))
+
+    def _answer(self, report: Report) -> dict[str, Any]:
         if report.opened:
             self._calibration = None
         if report.looks:
@@ -120,7 +125,7 @@ class Tracker:
 
     def _fault(self) -> str:
         if self._clock() - self._since > _SILENT:
-            return "No pictures are arriving. The camera has stalled, or this computer is too slow."
+            return "No pictures are arriving. The page is hidden, or the camera or computer stalls."
         if not self._recent:
             return _TROUBLES["starting"]
         lately = [seen for seen in self._recent if seen.time >= self._recent[-1].time - _RECENT]
@@ -128,7 +133,8 @@ class Tracker:
             return "No face is in view. Face the camera, with light from the front."
         if not any(seen.in_place for seen in lately):
             return "The head has moved since the calibration. Sit as before, or calibrate again."
-        if (rate := self._rate()) and rate < _SLOW:
+        was_slow = "too slow" in self._said  # a rate at the limit must not fill the log
+        if (rate := self._rate()) and rate < _SLOW + was_slow:
             loss = "to judge the gaze" if rate * WEBCAM_HOLD < 0.5 else "to catch short glances"
             return f"This computer is too slow {loss}. Close other programs."
         return ""

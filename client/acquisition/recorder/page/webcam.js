@@ -10,12 +10,12 @@ const LEAST = 3;
 const PATIENCE = 15; // seconds at one point
 const over = new AbortController();
 
-let unsent = { opened: true, samples: [] };
+let unsent = { samples: [] };
 let [trouble, failures, interruption] = ["starting", 0, ""];
 let calibration = null; // the faces seen at each point so far, and when the last one appeared
 
 async function openCamera() {
-  trouble = "starting";
+  [trouble, interruption, unsent.opened] = ["starting", "", true];
   trouble = await watch($("preview"), plan, onSample, over.signal);
   endCalibration("The calibration stopped with the camera.");
 }
