@@ -42,6 +42,7 @@ def _session(folder: Path, seconds: int, *, tracked: bool) -> None:
                 camera.picture(point)
             camera.calibrate(browser)
         browser.js(tools["WITNESS"] + _FRAMES)
+        browser.call("Performance.enable", timeDomain="threadTicks")
 
         def is_over() -> bool:
             if tracked:
@@ -49,6 +50,7 @@ def _session(folder: Path, seconds: int, *, tracked: bool) -> None:
             return browser.js("text.innerText") == "STOP"
 
         tools["take_part"](browser, headset, is_over)
+        used = {m["name"]: m["value"] for m in browser.call("Performance.getMetrics")["metrics"]}
         browser.press("Escape")
         browser.press("q")
         recorder.wait(120)
@@ -62,6 +64,7 @@ def _session(folder: Path, seconds: int, *, tracked: bool) -> None:
             f"Of {len(gaps)} frames, {(gaps > 25).sum()} took over 25 ms, "
             f"and the longest {gaps.max():.1f} ms."
         )
+        print(f"The page's thread worked {1000 * used['TaskDuration'] / len(gaps):.2f} ms a frame.")
         if tracked:
             (saved,) = site.glob("**/*gaze.tsv")
             misses, rows = (

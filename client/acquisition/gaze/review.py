@@ -40,7 +40,7 @@ def _judge(row: Cells, seen: Looks, radius: float, share: float) -> Trial:
     if (held := seen.on_target(radius)) is None:
         return Trial(row, seen, "too little gaze to judge")
     if seen.error > radius:
-        return Trial(row, seen, f"no verdict, as an error of {seen.error:.0%} is too coarse")
+        return Trial(row, seen, f"no verdict, as an error of {seen.error:.1%} is too coarse")
     unknown = seen.share(np.isnan(seen.errors))
     finding = f"{held:.0%} on target"
     if unknown >= 0.005:

@@ -118,7 +118,7 @@ def for_half(other):
         (0.05, lambda _: face((0.5, 0.74)), 10, "0% on target, rejected"),
         (0.1, for_half(face(AWAY)), 1, "50% on target, rejected"),
         (0.1, for_half(face(CENTRE, lids=2)), 10, "50% on target, rejected"),
-        (0.2, for_half(face(AWAY)), 10, "no verdict, as an error of 20% is too coarse"),
+        (0.2, for_half(face(AWAY)), 10, "no verdict, as an error of 20.0% is too coarse"),
         (0.1, for_half(None), 10, "50% on target, face lost or moved for 50%, no verdict"),
         (0.1, for_half(face(AWAY, turn=10)), 10, "50% on target, face lost or moved for 50%, no verdict"),
         (0.1, lambda _: None, 10, "0% on target, face lost or moved for 100%, no verdict"),
@@ -139,14 +139,14 @@ def test_the_first_format_keeps_its_error_however_it_is_given(sitting):
     shutil.copy(stored, sitting.saved)
     finding = "attentive at 5 s: 87% on target, face lost or moved for 13%, kept"
     assert finding in sitting.verdict() and finding in sitting.verdict(stored)
-    assert "10% is too coarse" in sitting.verdict("--radius", 0.05)
+    assert "10.0% is too coarse" in sitting.verdict("--radius", 0.05)
 
 
 def test_each_fault_is_told_once_and_as_what_it_is(sitting):
     assert "Not calibrated" in sitting.watch(lambda _: face(CENTRE))["check"]
     assert not sitting.saved.exists()
     assert "too coarse" in sitting.calibrate(0.2)["check"]
-    assert "error of 10%" in sitting.calibrate(0.1)["check"]
+    assert "error of 10.0%" in sitting.calibrate(0.1)["check"]
     assert sitting.watch(lambda _: None, seconds=0.3)["trouble"] == ""
     for seen, rate, words in [
         (None, 10, "No face"),

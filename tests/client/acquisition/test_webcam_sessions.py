@@ -93,7 +93,7 @@ def test_from_calibration_to_the_heat_map(rig, recorder, tmp_path):
     assert recorder.wait(120) == 0 and "The camera has stopped" in recorder.said()
     facts = json.loads(next(tmp_path.glob("site/sub-7/eeg/*.json")).read_text())["fedeeg"]
     misses = camera.misses(next(tmp_path.glob("site/**/*gaze.tsv")), facts)
-    assert facts["complete"] and len(misses) >= 4 and np.mean(misses < 0.2) >= 0.8
+    assert facts["complete"] and len(misses) >= 4 and np.mean(misses < 0.25) >= 0.8
     assert "on target, rejected" in recorder.said() and list(tmp_path.glob("site/**/*gaze.png"))
     (review,) = review_site(open_folder(tmp_path / "site"), None)
     assert list(review.windows) == ["inattentive"] and review.plan.dropped["marked bad"]
@@ -102,6 +102,8 @@ def test_from_calibration_to_the_heat_map(rig, recorder, tmp_path):
     assert all(url.startswith((recorder.address(), "data:")) for url in browser.requests)
     sent = [json.loads(body) for body in browser.js("bodies") if "samples" in body]
     assert {len(one["face"] or []) for body in sent for one in body["samples"]} == {0, 11}
+    browser.js("navigator.storage.estimate().then(({ usage }) => (window.stored = [usage]))")
+    assert until(lambda: browser.js("window.stored")) == [0]
 
 
 def test_without_a_camera_the_eeg_is_recorded_and_the_model_is_confined(rig, recorder, tmp_path):

@@ -143,7 +143,7 @@ class Tracker:
         if self._calibration is None:
             return "Not calibrated, so no gaze is recorded."
         error = self._calibration.error
-        start = f"The check found an error of {error:.0%} of the screen's height."
+        start = f"The check found an error of {error:.1%} of the screen's height."
         if error <= RADIUS:
             return f"{start} The verdict on a fixation allows for it."
         return (
