@@ -47,6 +47,8 @@ def _session(folder: Path, seconds: int, *, tracked: bool) -> None:
         def is_over() -> bool:
             if tracked:
                 camera.show(_POINTS[int(time.monotonic() / 1.5) % len(_POINTS)])
+            if browser.js("stage.hidden && start.ariaDisabled == 'false'"):
+                browser.press(" ")  # as a user would, however well the page knows the clock
             return browser.js("text.innerText") == "STOP"
 
         tools["take_part"](browser, headset, is_over)

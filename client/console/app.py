@@ -6,13 +6,22 @@ from functools import partial
 from types import ModuleType
 
 from client.console import recordings
-from client.console.pages import joining, models, overview, privacy, streams, studies
+from client.console.pages import joining, models, overview, privacy, streams, studies, webcam
 from client.console.site import Site
 from fedeeg.errors import InputError
 from fedeeg.pages.console.app import Console, open_console
 
 # Each has VIEWS and ACTIONS, by name: functions of the site and a visit.
-_PARTS: tuple[ModuleType, ...] = (overview, recordings, joining, studies, privacy, models, streams)
+_PARTS: tuple[ModuleType, ...] = (
+    overview,
+    recordings,
+    joining,
+    studies,
+    privacy,
+    models,
+    streams,
+    webcam,
+)
 _TABS = {
     "": "Overview",
     "recordings": "Recordings",

@@ -12,8 +12,7 @@ from client.console.site import Site
 from client.dataset.discovery import sort_files, walk
 from fedeeg.aliases import Say
 from fedeeg.errors import InputError
-from fedeeg.pages.console.jobs import Job
-from fedeeg.pages.console.visits import Done, Later, Page, Visit, inside
+from fedeeg.pages.console.visits import Done, Page, Visit, inside
 
 
 def streams(site: Site, visit: Visit) -> Page:
@@ -64,21 +63,6 @@ def _gaze(visit: Visit) -> str | None:
     return WEBCAM if visit.flag("webcam") else visit.text("gaze") or None
 
 
-def get_face_model(site: Site, visit: Visit) -> Later:
-    package = visit.upload("package")
-    if not (package or visit.flag("download")):
-        raise InputError("Choose the face model's .tgz file first.")
-
-    def work(job: Job) -> Done:
-        if package and not visit.flag("download"):
-            face_model.install_package(package.content, package.name)
-        else:
-            face_model.install_face_model()
-        return Done("streams", "The face model is here, so a recording can use the webcam.")
-
-    return Later("Getting the face model", work)
-
-
 def start_live(site: Site, visit: Visit) -> Done:
     replay = visit.text("replay") and str(inside(site.folder, visit.text("replay")))
     return _start(
@@ -106,9 +90,4 @@ def _live(*, model: str, replay: str, stream: list, say: Say) -> None:
 
 
 VIEWS = {"streams": streams}
-ACTIONS: dict[str, Any] = {
-    "start-recording": start_recording,
-    "start-live": start_live,
-    "stop-stream": stop_stream,
-}
-ACTIONS |= {"get-face-model": get_face_model}
+ACTIONS = {"start-recording": start_recording, "start-live": start_live, "stop-stream": stop_stream}
