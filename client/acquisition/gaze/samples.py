@@ -38,7 +38,7 @@ def read_gaze(path: Path, *, started: float, screen: Sequence[int]) -> Gaze:
     """A table that a person or an eye tracker's program saved."""
     if not path.is_file():
         raise InputError(f"There is no file at {path}.")
-    rows = read_table(path, {**_COLUMNS, _ERROR: [_ERROR]}, required=tuple(_COLUMNS))
+    rows = read_table(path, {**_COLUMNS, _ERROR: ["webcam error"]}, required=tuple(_COLUMNS))
     columns = WEBCAM_COLUMNS if any(_ERROR in row.cells for row in rows) else tuple(_COLUMNS)
     table = np.array([[_number(row, column) for column in columns] for row in rows], float)
     return _gaze(path, table.reshape(-1, len(columns)), started, screen)
@@ -79,13 +79,12 @@ def _gaze(path: Path, table: np.ndarray, started: float, screen: Sequence[int]) 
     errors = table[:, 3] if table.shape[1] > 3 else None
     # Trackers write 0, 0 or -1, -1 when they have lost the eyes.
     points[~np.isfinite(points).all(1) | (points == 0).all(1) | (points == -1).all(1)] = np.nan
-    if errors is not None and len(times):  # a webcam's faults are told trial by trial
-        return Gaze(times, points, errors)
     if np.isnan(points).all():
-        raise InputError(f"{path} holds no position of the gaze. Check the eye tracker.")
-    if np.nanmedian(abs(points).max(axis=1)) > _LARGEST_FRACTION:
+        if errors is None or not len(times):  # a webcam's faults are told trial by trial
+            raise InputError(f"{path} holds no position of the gaze. Check the eye tracker.")
+    elif np.nanmedian(abs(points).max(axis=1)) > _LARGEST_FRACTION:
         points = points / screen
-    return Gaze(times - started if times[0] > _UNIX else times, points)
+    return Gaze(times - started if times[0] > _UNIX else times, points, errors)
 
 
 def _axes(stream: Description) -> list[int]:
