@@ -38,6 +38,12 @@ def _start(site: Site, visit: Visit, function: Any, **arguments: Any) -> Done:
     return Done("streams")
 
 
+def _gaze(visit: Visit) -> str | None:
+    if visit.flag("webcam") and visit.text("gaze"):
+        raise InputError("Choose the webcam or an eye tracker's stream, and not both.")
+    return WEBCAM if visit.flag("webcam") else visit.text("gaze") or None
+
+
 def start_recording(site: Site, visit: Visit) -> Done:
     if (protocol := visit.text("protocol")) not in PROTOCOLS:
         raise InputError(f"Choose one of the protocols {', '.join(PROTOCOLS)}.")
@@ -55,12 +61,6 @@ def start_recording(site: Site, visit: Visit) -> Done:
         seconds=seconds or None,
         gaze=_gaze(visit),
     )
-
-
-def _gaze(visit: Visit) -> str | None:
-    if visit.flag("webcam") and visit.text("gaze"):
-        raise InputError("Choose the webcam or an eye tracker's stream, and not both.")
-    return WEBCAM if visit.flag("webcam") else visit.text("gaze") or None
 
 
 def start_live(site: Site, visit: Visit) -> Done:
