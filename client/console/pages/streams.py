@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from client.acquisition.gaze.webcam import face_model
+from client.acquisition.gaze.webcam.routes import NAME as WEBCAM
 from client.acquisition.recorder.protocols import PROTOCOLS
 from client.acquisition.stream import StreamOptions
 from client.console.pages.models import known_models, model_name
@@ -18,6 +20,8 @@ def streams(site: Site, visit: Visit) -> Page:
     if not site.stream.is_running:
         values |= {
             "protocols": PROTOCOLS,
+            "has_face_model": face_model.has_face_model(),
+            "face_model_url": face_model.URL,
             "models": {file: model_name(file) for file in known_models(site)},
             "recordings": sort_files(walk(site.folder))[0],
         }
@@ -32,6 +36,12 @@ def _start(site: Site, visit: Visit, function: Any, **arguments: Any) -> Done:
     site.stream.lines.clear()
     site.stream.start(function, stream=stream, **arguments)
     return Done("streams")
+
+
+def _gaze(visit: Visit) -> str | None:
+    if visit.flag("webcam") and visit.text("gaze"):
+        raise InputError("Choose the webcam or an eye tracker's stream, and not both.")
+    return WEBCAM if visit.flag("webcam") else visit.text("gaze") or None
 
 
 def start_recording(site: Site, visit: Visit) -> Done:
@@ -49,7 +59,7 @@ def start_recording(site: Site, visit: Visit) -> Done:
         subject=visit.text("subject"),
         blocks=int(blocks) if blocks else None,
         seconds=seconds or None,
-        gaze=visit.text("gaze") or None,
+        gaze=_gaze(visit),
     )
 
 
