@@ -1,14 +1,21 @@
-"""Live prediction: time per window, memory over an hour, and what being causal costs."""
+"""Live prediction: time per window, memory over an hour, what being causal costs, and what
+the guided calibration gives.
+"""
 
 import argparse
+import itertools
+import json
+import math
 import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import httpx
 import mne
@@ -16,12 +23,18 @@ import numpy as np
 import psutil
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import butter, resample_poly, sosfilt
+from scipy.stats import sem, t
 
-from client.acquisition.stream import chunks_of, layout_of
+from client.acquisition.stream import Chunk, chunks_of, layout_of
 from client.eeg.recording import Recording
 from client.eeg.windows import cut_windows
-from client.inference.live.predictor import Predictor
+from client.inference.live.display import Display
+from client.inference.live.guide import Guide
+from client.inference.live.predictor import Prediction, Predictor
+from client.inference.live.run import answer
+from client.inference.live.session import predictions, replayed
 from client.inference.live.windows import Windower
+from client.inference.model import Model, open_model
 from client.learning.alignment import causal_inputs, model_inputs
 from client.learning.device import reproducible
 from client.learning.training import predict
@@ -148,19 +161,94 @@ def cost(model: Path, data: str) -> None:
         print(f"  {name} {np.mean(values):.1%}")
 
 
+def _guided_replay(
+    model: Model, parts: Sequence[tuple[str, mne.io.BaseRaw]], *, calibrates: bool
+) -> Iterator[tuple[str, Prediction]]:
+    """Live use's own loop, with each prediction's part. Someone at the page starts each class as
+    its part, which is named like it, begins.
+    """
+    guide, display, playing = Guide(model), Display(model.signal.step), [""]
+
+    def chunks() -> Iterator[Chunk]:
+        for chunk in replayed(parts, math.inf):
+            playing[0] = chunk.layout.name
+            yield chunk
+            if calibrates and chunk.after_gap and playing[0] in model.classes:
+                pressed = {"begin": model.classes.index(playing[0])}
+                answer(display, guide, json.dumps(pressed).encode())
+
+    quiet: dict[str, Any] = {"publish": lambda *_: None, "say": lambda _: None}
+    predictor = Predictor(model.saved, guide=guide)
+    for _, made in predictions(
+        chunks(), predictor, display, clock=time.monotonic, is_replay=True, **quiet
+    ):
+        yield playing[0], made
+
+
+def guided(models: Sequence[Path], data: str) -> None:
+    """On the eegmat subjects that holdout models, one for each seed, were not trained on.
+
+    The first 25 s of each class are there to calibrate on. Only the 35 s after them are scored.
+    """
+    scores, people = defaultdict(list), defaultdict(list)
+    study = load_study(None, {"simulation": {"dataset": "eegmat", "data": data}})
+    for recording in recordings(study.simulation):  # type: ignore[arg-type]
+        people[recording.subject].append(recording)
+    for model in map(open_model, models):
+        unseen = sorted(set(people) - set(model.saved.origin["subjects"]["eegmat"]))
+        for subject in unseen:
+            raws = {r.spans[0].label: r.raw for r in people[subject]}
+            first = [(c, raws[c].copy().crop(0, 25, include_tmax=False)) for c in model.classes]
+            later = [
+                (f"later {c}", raws[c].copy().crop(25, 60, include_tmax=False))
+                for c in model.classes
+            ]
+            for name, parts in {
+                "not calibrated, as recorded": [*itertools.chain(*zip(first, later, strict=True))],
+                "not calibrated, after hearing both": first + later,
+                "calibrated": first + later,
+            }.items():
+                right = defaultdict(list)
+                for part, made in _guided_replay(model, parts, calibrates=name == "calibrated"):
+                    if part.startswith("later") and made.probabilities is not None:
+                        assert made.calibrated == (name == "calibrated"), subject
+                        right[part].append(
+                            part.endswith(model.classes[made.probabilities.argmax()])
+                        )
+                scores[name].append([np.mean(right[part]) for part, _ in later])
+    print(f"{model.saved.spec.name}: {len(unseen)} unseen subjects, {len(models)} models")
+    for name, found in scores.items():
+        recalls = np.reshape(found, (len(models), len(unseen), -1))
+        each = recalls.mean(axis=(0, 2))
+        reach = t.ppf(0.975, len(each) - 1) * sem(each)
+        classes = zip(model.classes, recalls.mean(axis=(0, 1)), strict=True)
+        print(
+            f"  {name}: balanced accuracy {each.mean():.1%} (95% interval {each.mean() - reach:.1%}"
+            f" to {min(each.mean() + reach, 1):.1%}), worst subject {each.min():.1%}; "
+            + ", ".join(f"{label} {recall:.1%}" for label, recall in classes)
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.live", description=__doc__)
     parser.add_argument(
-        "name", nargs="?", choices=("speed", "memory", "cost"), help="default: the first two"
+        "name",
+        nargs="?",
+        choices=("speed", "memory", "cost", "guided"),
+        help="default: the first two",
     )
-    parser.add_argument("--model", type=Path, help="for cost: a holdout model of eegmat")
-    parser.add_argument("--data", help="for cost: eegmat's folder")
+    parser.add_argument(
+        "--model", type=Path, nargs="+", help="a holdout model of eegmat; for guided, one a seed"
+    )
+    parser.add_argument("--data", help="for cost and guided: eegmat's folder")
     options = parser.parse_args()
-    if options.name == "cost" and not (options.model and options.data):
-        parser.error("cost needs --model and --data")
+    if options.name in ("cost", "guided") and not (options.model and options.data):
+        parser.error(f"{options.name} needs --model and --data")
     with reproducible():
-        if options.name == "cost":
-            cost(options.model, options.data)
+        for model in options.model if options.name == "cost" else ():
+            cost(model, options.data)
+        if options.name == "guided":
+            guided(options.model, options.data)
         if options.name in (None, "speed"):
             speed()
         for name in _NETWORKS if options.name in (None, "memory") else ():

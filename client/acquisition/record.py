@@ -1,9 +1,10 @@
-"""Recording one session of a protocol into a site's folder."""
+"""Recording one session, with a protocol or without, into a site's folder."""
 
+import re
 import secrets
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -12,8 +13,11 @@ from typing import Any
 from client.acquisition.gaze.samples import save_gaze
 from client.acquisition.lsl.headset import check_unit
 from client.acquisition.lsl.inlet import follow
+from client.acquisition.lsl.markers import listening
 from client.acquisition.lsl.network import load_lsl
+from client.acquisition.recorder.capture import Capture
 from client.acquisition.recorder.files import RecordingFiles, data_set_in
+from client.acquisition.recorder.markers import MarkerLog
 from client.acquisition.recorder.protocols import PROTOCOLS, Period
 from client.acquisition.recorder.session import Session
 from client.acquisition.stream import StreamOptions
@@ -24,6 +28,7 @@ from fedeeg.errors import InputError
 from fedeeg.pages.local import local_page
 from fedeeg.pages.templates import render
 
+_ON_ARRIVAL = "Warning: the stream's stamps are not on LSL's clock. Markers are off by its delay."
 _LONGEST = 4 * 3600  # seconds
 _CLOCK_ERROR = 0.01  # seconds; with half a sample, this keeps markers within 20 ms
 _ASSETS = ("client/acquisition", "client/acquisition/recorder/page")
@@ -55,7 +60,9 @@ def run_record(
             local_page(page, *_ASSETS, answer=session.answer, port=port) as address,
             _saving_gaze(lsl, gaze, session, say) if gaze else nullcontext(),
             closing(follow(lsl, stream.name, "EEG")) as items,
+            listening(lsl, stream.markers, say) as listener,
         ):
+            session.markers = MarkerLog(listener.take, say)
             say(f"Open {address} on the participant's screen.")
             create = partial(RecordingFiles, root, subject, name)
             session.record(items, create, channels=stream.channels, unit=stream.unit, say=say)
@@ -110,7 +117,7 @@ def _conclude(session: Session, folder: Path, with_gaze: bool, say: Say) -> None
     if facts["clock_error"] > _CLOCK_ERROR:
         say(f"Warning: markers may be {facts['clock_error']:.3f} s off. Close other programs.")
     if facts["stamped_on_arrival"]:
-        say("Warning: the stream's stamps are not on LSL's clock. Markers are off by its delay.")
+        say(_ON_ARRIVAL)
     if with_gaze:
         from client.acquisition.gaze.review import review_gaze
 
@@ -140,3 +147,33 @@ def _as_the_site_reads(folder: Path, header: Path) -> list[str]:
         *(f"Dropped, {reason}: {count}." for reason, count in dropped.items()),
         *(f"Warning: {warning}" for warning in warnings),
     ]
+
+
+def run_capture(
+    folder: Path, subject: str, stream: StreamOptions, *, task: str, minutes: float | None, say: Say
+) -> None:
+    """Without a protocol: the EEG and its markers, until `minutes` are over or Ctrl-C."""
+    if not re.fullmatch(r"[^\W_]{1,40}", task):
+        raise InputError(f"--task {task!r} must be 1 to 40 letters and digits, such as oddball.")
+    if minutes is not None and not 0 < minutes <= _LONGEST / 60:
+        raise InputError("A recording can last up to 240 minutes. Give --minutes above 0.")
+    check_unit(stream.unit)
+    lsl, root = load_lsl(stream.hosts), data_set_in(folder, subject)
+    session = Capture(task, 60 * minutes if minutes else _LONGEST, lsl.local_clock)
+    with (
+        suppress(KeyboardInterrupt),  # the usual way to finish
+        closing(follow(lsl, stream.name, "EEG")) as items,
+        listening(lsl, stream.markers, say) as listener,
+    ):
+        session.markers = MarkerLog(listener.take, say)
+        create = partial(RecordingFiles, root, subject, task)
+        session.record(items, create, channels=stream.channels, unit=stream.unit, say=say)
+    if session.files is None:
+        return say("Nothing was recorded, because no EEG arrived.")
+    say(f"Saved {session.files.names.header}")
+    say(session.markers.summary or "Warning: no marker arrived. Label the recording by its times.")
+    if session.facts["stamped_on_arrival"]:
+        say(_ON_ARRIVAL)
+    _say_all(partial(_as_the_site_reads, folder, session.files.names.header), say)
+    if session.markers.summary:
+        say("To choose which markers start a class, list them under [markers] in site.toml.")

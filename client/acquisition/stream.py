@@ -1,13 +1,15 @@
 """What a stream delivers, and a recording cut up as if it were one."""
 
 import itertools
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import mne
 import numpy as np
 
-from client.eeg.marks import marks_of
+from client.eeg.formats.raw.redaction import without_names
+from client.eeg.marks import Mark, marks_of
 from fedeeg.errors import InputError, abridge
 
 
@@ -18,12 +20,24 @@ class Layout:
     sfreq: float
 
 
+@dataclass(frozen=True, order=True)
+class Marker:
+    time: float  # on the clock of the EEG's samples
+    text: str
+
+    @property
+    def shown(self) -> str:
+        """Without what seems to be a person's name or id, as a file's markers are shown."""
+        return without_names([Mark(0, 0, self.text)], ())[0].label
+
+
 @dataclass(frozen=True, kw_only=True)
 class Chunk:
     layout: Layout
     samples: np.ndarray  # (channels, n) in µV; NaN where the source disowns a sample
     times: np.ndarray  # (n,) in seconds
     after_gap: bool
+    markers: Sequence[Marker] = ()  # those that became known with it, which may be older
 
 
 def layout_of(raw: mne.io.BaseRaw, name: str) -> Layout:
@@ -45,6 +59,7 @@ def chunks_of(raw: mne.io.BaseRaw, name: str, *, seconds: float) -> Iterator[Chu
     ends = np.array([mark.start + max(mark.length, 1) for mark in bad])
     edges = sorted({0, int(raw.n_times), *(mark.start for mark in marks if mark.is_break)})
     size = max(round(seconds * layout.sfreq), 1)
+    events = deque(sorted(mark for mark in marks if mark.is_event))
     for begin, end in itertools.pairwise(edges):
         for start in range(begin, end, size):
             stop = min(start + size, end)
@@ -54,7 +69,16 @@ def chunks_of(raw: mne.io.BaseRaw, name: str, *, seconds: float) -> Iterator[Chu
                 rows = layout.channels.index(bad[n].channel) if bad[n].channel else slice(None)
                 samples[rows, max(firsts[n] - start, 0) : ends[n] - start] = np.nan
             times = np.arange(start, stop) / layout.sfreq
-            yield Chunk(layout=layout, samples=samples, times=times, after_gap=start == begin)
+            markers = []
+            while events and events[0].start < stop:
+                markers.append(Marker(events[0].start / layout.sfreq, events.popleft().label))
+            yield Chunk(
+                layout=layout,
+                samples=samples,
+                times=times,
+                after_gap=start == begin,
+                markers=markers,
+            )
 
 
 @dataclass(frozen=True)
@@ -65,3 +89,4 @@ class StreamOptions:
     hosts: Sequence[str] = ()
     channels: Sequence[str] = ()
     unit: str | None = None
+    markers: Sequence[str] = ()  # the names of marker streams; none means all

@@ -2,11 +2,14 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fedeeg.terminal import CommandLine, option, say
+
+if TYPE_CHECKING:
+    from client.acquisition.stream import StreamOptions
 
 app = CommandLine()
 
@@ -18,6 +21,9 @@ Channels = Annotated[
     str | None, option("A,B,-,C", "Every channel's electrode, if the stream does not name them.")
 ]
 Unit = Annotated[str | None, option("V|mV|uV", "If the signal's own is missing or wrong.")]
+Markers = Annotated[
+    list[str] | None, option("NAME", "A marker stream. May be repeated. Default: every one.")
+]
 Port = Annotated[int, option("N", "The page's. Default: any free one.", min=0, max=65535)]
 
 
@@ -27,15 +33,30 @@ class Protocol(StrEnum):
     ox = "ox"
 
 
+def _wanted(
+    stream: Stream, hosts: Hosts, channels: Channels, unit: Unit, markers: Markers
+) -> "StreamOptions":
+    from client.acquisition.stream import StreamOptions
+
+    electrodes = channels.split(",") if channels else ()
+    return StreamOptions(stream, hosts or (), electrodes, unit, markers or ())
+
+
 @app.command(interrupted="Stopped.")
 def live(
     model: Annotated[Path, typer.Argument(metavar="MODEL")],
     stream: Stream = None,
-    replay: Annotated[Path | None, option("RECORDING", "Play this, in place of a stream.")] = None,
+    replay: Annotated[
+        list[Path] | None, option("RECORDING", "Play this, in place of a stream. May be repeated.")
+    ] = None,
     speed: Annotated[float, option("X", "Of the replay. Default: 1.")] = 1,
     sfreq: Annotated[float | None, option("HZ", "The true rate of a text file.", min=1)] = None,
     publish: Annotated[str | None, option("NAME", "Send predictions as this LSL stream.")] = None,
     out: Annotated[Path | None, option("FILE.csv", "Log the predictions.")] = None,
+    uncalibrated: Annotated[
+        bool, typer.Option("--uncalibrated", help="Show and publish guesses before a calibration.")
+    ] = False,
+    markers: Markers = None,
     host: Hosts = None,
     channels: Channels = None,
     unit: Unit = None,
@@ -43,16 +64,15 @@ def live(
 ) -> None:
     """Predict from an LSL stream as it arrives, and show the result on a local page.
 
-    A model that was personalised for the person does much better than the shared one.
+    The page guides a new person through a short calibration. A personalised model needs none.
     """
-    from client.acquisition.stream import StreamOptions
     from client.inference.live.run import run_live
 
-    wanted = StreamOptions(stream, host or (), channels.split(",") if channels else (), unit)
     run_live(
         model,
-        wanted,
-        replay=replay,
+        _wanted(stream, host, channels, unit, markers),
+        replay=replay or [],
+        uncalibrated=uncalibrated,
         speed=speed,
         sfreq=sfreq,
         publish=publish,
@@ -76,13 +96,13 @@ def record(
     host: Hosts = None,
     channels: Channels = None,
     unit: Unit = None,
+    markers: Markers = None,
     port: Port = 0,
 ) -> None:
     """Run a protocol on a full-screen page, and save the EEG stream with its labels."""
     from client.acquisition.record import run_record
-    from client.acquisition.stream import StreamOptions
 
-    wanted = StreamOptions(stream, host or (), channels.split(",") if channels else (), unit)
+    wanted = _wanted(stream, host, channels, unit, markers)
     run_record(
         protocol.value,
         folder,
@@ -94,6 +114,28 @@ def record(
         port=port,
         say=say,
     )
+
+
+@app.command(interrupted="Stopped.")
+def capture(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER")],
+    subject: Annotated[str, option("ID", "Letters and digits; the same in every session.")],
+    task: Annotated[str, option("NAME", "For the files' names. Default: free.")] = "free",
+    minutes: Annotated[float | None, option("N", "Default: until Ctrl-C, or 4 hours.")] = None,
+    stream: Stream = None,
+    markers: Markers = None,
+    host: Hosts = None,
+    channels: Channels = None,
+    unit: Unit = None,
+) -> None:
+    """Record without a protocol: save the EEG stream with your own stimulus program's markers.
+
+    Ctrl-C finishes the recording.
+    """
+    from client.acquisition.record import run_capture
+
+    wanted = _wanted(stream, host, channels, unit, markers)
+    run_capture(folder, subject, wanted, task=task, minutes=minutes, say=say)
 
 
 @app.command()

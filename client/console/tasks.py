@@ -24,6 +24,7 @@ class Task:
     def __init__(self) -> None:
         self.lines: deque[str] = deque(maxlen=200)
         self.address: str | None = None  # of its own page, if it has one
+        self.function: Callable[..., object] | None = None  # the one that was started last
         self._process: subprocess.Popen | None = None
         self._stack, self._lock = ExitStack(), threading.RLock()
 
@@ -40,6 +41,7 @@ class Task:
         with self._lock, os.fdopen(theirs, "wb") as output:
             self.stop()
             started = child(_call, call, stdout=output, stderr=output, env=environment)
+            self.function = function
             self.address, self._process = None, self._stack.enter_context(started)
 
     def stop(self) -> None:

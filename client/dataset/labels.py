@@ -30,8 +30,8 @@ def labelled_spans(
     else:
         # With no study and no [markers] to say otherwise, a BIDS table's events are the classes.
         as_they_are = not settings.markers and bids.subject_of(Path(listing.file))
-        own = {mark.label for mark in marks if mark.is_event and "/" not in mark.label}
-        spans = _from_markers(marks, raw, settings, classes or sorted(own if as_they_are else []))
+        own = _own_classes(marks) if as_they_are else []
+        spans = _from_markers(marks, raw, settings, classes or own)
     diagnosis = listing.patient and listing.patient.diagnosis
     if diagnosis and (listing.by_list or not spans):
         spans.append(Span(0, raw.duration, diagnosis))
@@ -56,6 +56,15 @@ def labelled_spans(
             f"If it means one of {abridge(classes)}, say so under [classes] in site.toml."
         )
     return tuple(span for span in joined if not classes or span.label in classes)
+
+
+def _own_classes(marks: list[Mark]) -> list[str]:
+    """A trigger that fires during a named stretch, such as a task, starts no class of its own."""
+    events = [mark for mark in marks if mark.is_event]
+    codes = {mark for mark in events if mark.label.lstrip("-").isdecimal() and not mark.value}
+    if any(mark.length and mark not in codes for mark in events):
+        events = [mark for mark in events if mark not in codes]
+    return sorted({mark.label for mark in events if "/" not in mark.label})
 
 
 def _require_spelling(file: str, foreign: Sequence[str], classes: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""Fitting a model to one person without their labels, as the study did for its test subjects."""
+"""Fitting a model to one person, as the study did for its test subjects."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,12 +8,17 @@ from torch import Tensor
 
 from client.inference.model import Model
 from client.inference.recordings import UNLABELLED, WindowedRecording
-from client.learning.adaptation import adapt_unlabelled
+from client.learning.adaptation import adapt_unlabelled, fine_tune
 from client.learning.alignment import CausalAligner
 from client.learning.calibration import Calibration, align, for_one_class
 from client.learning.calibration_split import first_seconds, overlaps
 from client.learning.cohort_statistics import change, spread
+from client.learning.examples import Examples
 from fedeeg.errors import InputError
+from study.defaults import resolve
+from study.schema import Adaptation, Study
+from study.seeds import derive_seed
+from study.starting_point import FROM_SCRATCH
 
 _MOST_WINDOWS, _MOST_VALUES = 4096, 2**25  # that calibrate, so that length costs no memory
 _FEWEST_TO_JUDGE = 30  # windows of a calibration that the user chose
@@ -159,3 +164,24 @@ def _aligned_like_cohort(model: Model, own: Tensor, what: str, *, said: bool) ->
         "erases a lone class, so the labels may mean nothing. See --calibration."
     )
     return Calibrated(network, own, f"{judged}. {warning} {_UNDO}")
+
+
+def fine_tuned(model: Model, signals: np.ndarray, labels: np.ndarray) -> Calibrated:
+    """Aligned to one person's windows (n, n_chans, n_times) in µV, and fitted to their labels."""
+    network = model.saved.build()
+    fitted = Calibrated(network, align(network, signals).whitener)
+    examples = Examples(fitted.inputs(signals), labels)
+    fine_tune(network, examples, _study_of(model), seed=derive_seed("personalise"))
+    return fitted
+
+
+def _study_of(model: Model) -> Study:
+    spec, adaptation = model.saved.spec, model.adaptation.model_dump()
+    if spec.name == "tangent" and model.adaptation.learning_rate == Adaptation().learning_rate:
+        # Adam moves each weight alike, so the default hardly moves a headset's few features.
+        adaptation["learning_rate"] = 1 / model.saved.weights["classifier.weight"].shape[1]
+    tables = {"signal": model.signal.model_dump(), "adaptation": adaptation}
+    network = {"name": spec.name, "preset": spec.preset, "norm": spec.norm}
+    return resolve(
+        {"classes": list(spec.classes), "model": network | {"base": FROM_SCRATCH}, **tables}
+    )

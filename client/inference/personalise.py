@@ -15,6 +15,7 @@ from client.inference.calibration import (
     Masks,
     apart_from,
     calibrate,
+    fine_tuned,
     gather,
     opening_windows,
     uncalibrated,
@@ -23,18 +24,13 @@ from client.inference.model import Model, open_model
 from client.inference.recordings import Scope, WindowedRecording
 from client.inference.sources import Source, find_sources, require_finite
 from client.inference.timelines import balanced_accuracy, by_person, open_recordings
-from client.learning.adaptation import fine_tune
 from client.learning.device import reproducible
-from client.learning.examples import Examples
 from fedeeg.aliases import Json, Say
 from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError, abridge, suggest
 from fedeeg.text import fold
 from models.weights import get_weights
-from study.defaults import resolve
-from study.schema import Adaptation, Study
-from study.seeds import derive_seed
-from study.starting_point import FROM_SCRATCH
+from study.schema import Adaptation
 
 _LONGEST_DEFAULT = 120  # seconds of each class
 _FEWEST_TESTED = 3  # windows of each class
@@ -161,27 +157,13 @@ def _split(
     return float(seconds), first, later
 
 
-def _study_of(model: Model) -> Study:
-    spec, adaptation = model.saved.spec, model.adaptation.model_dump()
-    if spec.name == "tangent" and model.adaptation.learning_rate == Adaptation().learning_rate:
-        # Adam moves each weight alike, so the default hardly moves a headset's few features.
-        adaptation["learning_rate"] = 1 / model.saved.weights["classifier.weight"].shape[1]
-    tables = {"signal": model.signal.model_dump(), "adaptation": adaptation}
-    network = {"name": spec.name, "preset": spec.preset, "norm": spec.norm}
-    return resolve(
-        {"classes": list(spec.classes), "model": network | {"base": FROM_SCRATCH}, **tables}
-    )
-
-
 def _with_labels(
     model: Model, recordings: list[WindowedRecording], seconds: float | None, say: Say
 ) -> tuple[Calibrated, Json]:
     seconds, first, later = _split(model, recordings, seconds)
     signals, labels = gather(recordings, first)
     before = calibrate(model, signals, what="", one_class=False, by_itself=False)
-    after = replace(before, network=model.saved.build())
-    examples = Examples(after.inputs(signals), labels)
-    fine_tune(after.network, examples, _study_of(model), seed=derive_seed("personalise"))
+    after = fine_tuned(model, signals, labels)
     pairs = list(zip(recordings, later, strict=True))
     found = [
         [one.probabilities(recording, own) for recording, own in pairs] for one in (before, after)

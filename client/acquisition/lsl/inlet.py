@@ -13,9 +13,9 @@ from client.eeg.formats.source import MAX_SIGNALS
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold, tidy
 
-_SEARCH, _POLL, _CONNECT = 0.5, 0.1, 3.0  # seconds
+SEARCH, POLL, CONNECT = 0.5, 0.1, 3.0  # seconds
 _SILENCE, _LONGEST_BURST, _GIVE_UP = 1.0, 2.0, 10.0
-_OTHER_CLOCK = 3.0  # stamps so far from now were not taken from LSL's clock
+OTHER_CLOCK = 3.0  # stamps so far from now were not taken from LSL's clock
 _UNITS = {"0": "V", "volt": "V", "-3": "mV", "millivolt": "mV", "-6": "uV", "microvolt": "uV"}
 
 
@@ -43,7 +43,7 @@ def follow(lsl: Any, name: str | None, kind: str) -> Generator[Block | str | Non
     """
     chosen, lost_at, trouble = None, 0.0, ""
     while True:
-        streams = lsl.resolve_streams(_SEARCH)
+        streams = lsl.resolve_streams(SEARCH)
         if chosen is None:
             found, trouble = _choose(streams, name, kind)
         else:
@@ -57,7 +57,7 @@ def follow(lsl: Any, name: str | None, kind: str) -> Generator[Block | str | Non
             for item in _read(lsl, inlet):
                 if isinstance(item, Block):
                     chosen, trouble = found[0], gone
-                    lost_at = lsl.local_clock() - inlet.time_correction(_CONNECT)
+                    lost_at = lsl.local_clock() - inlet.time_correction(CONNECT)
                 yield item
         except (lsl.util.LostError, lsl.util.TimeoutError):
             yield gone
@@ -70,6 +70,8 @@ def _choose(streams: list[Any], name: str | None, kind: str) -> tuple[list[Any],
         found = [one for one in streams if fold(one.type()) == fold(kind)]
     else:
         found = [one for one in streams if fold(name) in (fold(one.name()), fold(one.source_id()))]
+        # An actiCHamp gives its marker stream the same id as its EEG.
+        found = [one for one in found if fold(one.type()) == fold(kind)] or found
     if len(found) > 1:
         listed = abridge(f"{tidy(one.name())} (id {tidy(one.source_id())})" for one in found)
         raise InputError(f"Several {kind} streams fit: {listed}. Choose one by its name or id.")
@@ -92,22 +94,22 @@ def _is_successor(stream: Any, old: Any, lost_at: float) -> bool:
 
 
 def _read(lsl: Any, inlet: Any) -> Iterator[Block | str | None]:
-    description, factors = _describe(lsl, inlet.info(_CONNECT))
-    inlet.time_correction(_CONNECT)  # the first estimate takes a while
-    inlet.open_stream(_CONNECT)
+    description, factors = _describe(lsl, inlet.info(CONNECT))
+    inlet.time_correction(CONNECT)  # the first estimate takes a while
+    inlet.open_stream(CONNECT)
     heard, shift = lsl.local_clock(), None
     bursts: deque[float] = deque([0.0], maxlen=100)
     while (silence := lsl.local_clock() - heard) < _GIVE_UP or inlet.samples_available():
-        values, times = inlet.pull_chunk(_POLL, max_samples=4096, min_samples=1)
+        values, times = inlet.pull_chunk(POLL, max_samples=4096, min_samples=1)
         known = np.isfinite(times)
         if not known.any():
             # A device that sends a second at a time is not lost in between.
             is_lost = silence > _SILENCE + min(max(bursts), _LONGEST_BURST)
             yield f"The stream {description.name} sends no samples." if is_lost else None
             continue
-        heard, times = lsl.local_clock(), times[known] + inlet.time_correction(_CONNECT)
+        heard, times = lsl.local_clock(), times[known] + inlet.time_correction(CONNECT)
         if first := shift is None:
-            shift = heard - times[-1] if abs(heard - times[-1]) > _OTHER_CLOCK else 0.0
+            shift = heard - times[-1] if abs(heard - times[-1]) > OTHER_CLOCK else 0.0
         bursts.append(len(times) / (description.sfreq or math.inf))
         yield Block(
             description=description,

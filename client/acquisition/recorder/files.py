@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from client.acquisition.lsl.headset import Headset
+from client.acquisition.lsl.headset import Headset, SignalWatch
 from client.acquisition.lsl.inlet import Block
 from client.acquisition.recorder.events import Cells, events_table
 from client.acquisition.recorder.timeline import Timeline
+from client.acquisition.stream import Marker
 from client.dataset.discovery import is_bids
 from client.eeg.channels import volts_per
-from client.eeg.formats.clock import counter_gaps
 from client.eeg.quality import merged
 from fedeeg.atomic import write_atomically, write_unless_open
 from fedeeg.errors import InputError, InUseError
@@ -69,23 +69,28 @@ class RecordingFiles:
         stems = (f"sub-{subject}_task-{task}_run-{n}_" for n in itertools.count(1))
         stem = next(stem for stem in stems if not any(folder.glob(f"{stem}*")))
         self.names, self._headset = Names(folder / f"{stem}eeg.vhdr"), headset
+        self._task = task
         self._data = self.names.beside("eeg.eeg").open("xb")
-        self._stamps, self._counter = array("d"), array("f")
+        self._stamps, self._watch = array("d"), SignalWatch(headset)
+        self._skips: list[int] = []
         self._connections: list[int] = []
         self._invented = np.empty((0, 2), np.int64)
         self.behind: dict[Path, Path] = {}  # files that another program has open, and their copies
 
-    def append(self, block: Block) -> None:
+    def append(self, block: Block) -> list[Marker]:
+        """Returns the block's triggers. They stay in its channels, where the reader finds them."""
         first = len(self._stamps)
+        if block.first:
+            self._watch = SignalWatch(self._headset)
         with np.errstate(over="ignore"):
             self._data.write(block.values.T.astype("<f4").tobytes())
         self._data.flush()
         self._connections += [first] * (block.first or not first)
         self._stamps.extend(block.times)
-        if (counter := self._headset.signal(block.values, "counter")) is not None:
-            self._counter.extend(counter.round())
+        self._skips += [first + gap for gap in self._watch.gaps(block)]
         if len(invented := first + np.flatnonzero(self._headset.invented(block.values))):
             self._invented = merged(np.vstack([self._invented, invented[:, None] + [0, 1]]))
+        return self._watch.triggers(block)
 
     def timeline(self) -> Timeline:
         return Timeline(np.array(self._stamps), self._headset.layout.sfreq, self._connections)
@@ -96,7 +101,7 @@ class RecordingFiles:
         """Whatever a file refers to is on the disk before it."""
         os.fsync(self._data.fileno())
         unknown = dict.fromkeys(("EEGReference", "PowerLineFrequency", "SoftwareFilters"), "n/a")
-        about = {"TaskName": facts["protocol"], "SamplingFrequency": self._headset.layout.sfreq}
+        about = {"TaskName": self._task, "SamplingFrequency": self._headset.layout.sfreq}
         about |= unknown | {"fedeeg": {"format": FORMAT, **facts}}
         self._write("eeg.vmrk", self._markers(timeline).encode(), wait)
         self._write("events.tsv", events_table(rows), wait)
@@ -154,7 +159,7 @@ class RecordingFiles:
         return "\n".join(lines) + "\n"
 
     def _markers(self, timeline: Timeline) -> str:
-        gaps = {0, *timeline.gaps, *counter_gaps(np.array(self._counter))}
+        gaps = {0, *timeline.gaps, *self._skips}
         marks = [f"New Segment,,{gap + 1},1,0" for gap in sorted(gaps)]
         marks += [f"Bad Interval,interpolated,{a + 1},{b - a},0" for a, b in self._invented]
         numbered = (f"Mk{n}={mark}" for n, mark in enumerate(marks, 1))

@@ -15,6 +15,7 @@ from client.acquisition.lsl.headset import Headset, identify
 from client.acquisition.lsl.inlet import Block
 from client.acquisition.recorder.events import Shown, event_rows
 from client.acquisition.recorder.files import RecordingFiles
+from client.acquisition.recorder.markers import MarkerLog
 from client.acquisition.recorder.protocols import PROTOCOLS, Period
 from client.acquisition.stream_quality import assess
 from fedeeg.aliases import Say
@@ -46,12 +47,14 @@ class Session:
     def __init__(
         self, name: str, periods: Sequence[Period], seed: int, clock: Callable[[], float]
     ) -> None:
-        self._keys, self._periods, self._clock = PROTOCOLS[name].keys, periods, clock
+        keys = PROTOCOLS[name].keys if periods else {}
+        self._keys, self._periods, self._clock = keys, periods, clock
         self._lock, self._shown = threading.Lock(), dict[tuple[float, int | None], Shown]()
         self._done, self._finish_at = 0, np.inf
         self._status: dict[str, Any] = {"trouble": "Looking for the stream.", "channels": []}
         self.facts: dict[str, Any] = {"protocol": name, "seed": seed}
         self.facts |= {"complete": False, "clock_error": 0.0, "stamped_on_arrival": False}
+        self.markers = MarkerLog()
         self.files: RecordingFiles | None = None
         self.zero: float | None = None  # when the first period began
         self.gaze_trouble = ""
@@ -105,12 +108,12 @@ class Session:
                         recent.clear()
                     recent.append(item)
                     if self.files:
-                        self.files.append(item)
+                        self.markers.hear(self.files.append(item))
                     elif self.zero is not None:
                         self.files = create(self._headset)
                         say(f"Recording to {self.files.names.header}")
                         for block in recent:
-                            self.files.append(block)
+                            self.markers.hear(self.files.append(block))
                     while recent[0].times[-1] < item.times[-1] - _LEAD:
                         recent.popleft()
                     if now >= assess_at or self._status["trouble"]:
@@ -168,4 +171,8 @@ class Session:
             shown, facts = list(self._shown.values()), dict(self.facts)
         timeline, sfreq = self.files.timeline(), self._headset.layout.sfreq
         rows = event_rows(shown, self._periods, self._keys, timeline, sfreq=sfreq, zero=self.zero)
+        self.markers.hear()
+        prefix = "marker/" * bool(self._periods)  # or each would start a class of its own
+        rows += self.markers.rows(timeline, sfreq=sfreq, zero=self.zero, prefix=prefix)
+        rows.sort(key=lambda row: float(row["clock_onset"]))
         self.files.save(timeline, rows, facts, wait=wait)

@@ -1,4 +1,4 @@
-"""Starting a recording or live use. Each has a page of its own, in a process of its own."""
+"""Starting a recording or live use. Each runs in a process of its own, most with their own page."""
 
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from fedeeg.pages.console.visits import Done, Page, Visit, inside
 
 def streams(site: Site, visit: Visit) -> Page:
     values: dict[str, Any] = {"task": site.stream, "lines": list(site.stream.lines)}
+    values["has_page"] = site.stream.function is not _capture
     if not site.stream.is_running:
         values |= {
             "protocols": PROTOCOLS,
@@ -29,8 +30,9 @@ def _start(site: Site, visit: Visit, function: Any, **arguments: Any) -> Done:
         raise InputError("A recording or live use is running already. Reload the page to see it.")
     channels = visit.text("channels").split(",") if visit.text("channels") else []
     stream = [visit.text("stream") or None, [], channels, visit.text("unit") or None]
+    markers = [name for part in visit.text("markers").split(",") if (name := part.strip())]
     site.stream.lines.clear()
-    site.stream.start(function, stream=stream, **arguments)
+    site.stream.start(function, stream=[*stream, markers], **arguments)
     return Done("streams")
 
 
@@ -53,6 +55,18 @@ def start_recording(site: Site, visit: Visit) -> Done:
     )
 
 
+def start_capture(site: Site, visit: Visit) -> Done:
+    return _start(
+        site,
+        visit,
+        _capture,
+        folder=str(site.folder),
+        subject=visit.text("subject"),
+        task=visit.text("task") or "free",
+        minutes=visit.number("minutes", "The minutes"),
+    )
+
+
 def start_live(site: Site, visit: Visit) -> Done:
     replay = visit.text("replay") and str(inside(site.folder, visit.text("replay")))
     return _start(
@@ -71,13 +85,24 @@ def _record(*, name: str, folder: str, subject: str, stream: list, **options: An
     run_record(name, Path(folder), subject, StreamOptions(*stream), port=0, **options)
 
 
+def _capture(*, folder: str, subject: str, stream: list, **options: Any) -> None:
+    from client.acquisition.record import run_capture
+
+    run_capture(Path(folder), subject, StreamOptions(*stream), **options)
+
+
 def _live(*, model: str, replay: str, stream: list, say: Say) -> None:
     from client.inference.live.run import run_live
 
     unused: dict[str, Any] = {"speed": 1, "sfreq": None, "publish": None, "out": None, "port": 0}
-    played = Path(replay) if replay else None
+    played = [Path(replay)] if replay else []
     run_live(Path(model), StreamOptions(*stream), replay=played, say=say, **unused)
 
 
 VIEWS = {"streams": streams}
-ACTIONS = {"start-recording": start_recording, "start-live": start_live, "stop-stream": stop_stream}
+ACTIONS = {
+    "start-recording": start_recording,
+    "start-capture": start_capture,
+    "start-live": start_live,
+    "stop-stream": stop_stream,
+}

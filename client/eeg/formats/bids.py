@@ -8,7 +8,7 @@ from client.eeg.formats.copies import find_copy, original_name
 from client.eeg.formats.source import Source, warn
 from client.eeg.formats.table import read_table
 from client.eeg.marks import Mark
-from fedeeg.text import fold
+from fedeeg.text import fold, inert
 
 _EVENTS = {name: (name,) for name in ("onset", "duration", "trial type", "value")}
 _CHANNELS = {name: (name,) for name in ("name", "type", "status")}
@@ -44,9 +44,7 @@ def sidecar(path: Path, kind: str) -> Path | None:
 def add_sidecars(path: Path, source: Source) -> None:
     if events := sidecar(path, "events"):
         for row in read_table(events, _EVENTS, required=("onset",), decimals=True):
-            label, value = (
-                "" if row.text(c) == "n/a" else row.text(c) for c in ("trial type", "value")
-            )
+            label, value = (_as_sent(row.text(column)) for column in ("trial type", "value"))
             if (onset := row.number("onset")) is not None:
                 start, length = (
                     round(s * source.sfreq) for s in (onset, row.number("duration") or 0)
@@ -68,6 +66,11 @@ def add_sidecars(path: Path, source: Source) -> None:
                 source.bads.append(name)
             elif is_bad:
                 warn(f"{channels.name} calls {row.text('name')} bad, and no channel has that name.")
+
+
+def _as_sent(cell: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running a marker as a formula."""
+    return "" if cell == "n/a" else cell[1:] if inert(cell[1:]) == cell else cell
 
 
 def _as_in_file(name: str, source: Source) -> str | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from client.eeg.formats import source as sources
 from client.eeg.formats.copies import find_copy
+from client.eeg.formats.signals import add_device_marks
 from client.eeg.formats.source import Hints, Read, Source, Spill, blamed_on, check_size, warn
 from client.eeg.marks import BREAK, Mark
 from fedeeg.errors import InputError
@@ -57,7 +58,7 @@ def read_brainvision(path: Path, hints: Hints) -> Source:
     marks = _marks(path, common.get("markerfile", ""), names)
     if segment > 0 and common.get("segmentationtype", "").upper() != "NOTSEGMENTED":
         marks += [Mark(start, 0, BREAK) for start in range(segment, n_times, segment)]
-    return Source(
+    source = Source(
         names=names,
         units=[row[3] for row in rows],
         sfreq=sfreq,
@@ -66,6 +67,8 @@ def read_brainvision(path: Path, hints: Hints) -> Source:
         marks=marks,
         personal=sources.personal_in(sources.read_small_text(path)),
     )
+    add_device_marks(path, source, None)
+    return source
 
 
 def _sections(path: Path) -> Sections:

@@ -1,8 +1,9 @@
-"""What timestamps and packet counters tell: the sampling rate, and where samples are missing."""
+"""What timestamps and sample counters tell: the sampling rate, and where samples are missing."""
 
 import numpy as np
 
 _EMOTIV_RATES = (128, 256)
+_LONGEST_CYCLE = 1024  # samples, of a counter that starts again every second or so
 _USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 400, 500, 512, 1000, 1024, 2000, 2048)
 
 
@@ -103,23 +104,61 @@ def counter_period(counter: np.ndarray) -> int | None:
     `counter` is (n_times,). The period is in samples, or None if it is not one of Emotiv's.
     """
     wraps = counter[:-1][(counter[1:] == 0) & (counter[:-1] > 0)]
-    if not len(wraps) or not _counts(counter):
+    if not len(wraps) or not _counts(counter.round()):
         return None
     top = np.quantile(counter, 0.98)
     return next((rate for rate in _EMOTIV_RATES if 0.9 * rate < top <= rate), None)
 
 
 def counter_gaps(counter: np.ndarray) -> list[int]:
-    """The indices of the samples before which the packet counter (n_times,) skips."""
+    """The indices of the samples before which the counter (n_times,) skips or starts anew."""
+    counter = counter.round()
     if not _counts(counter):
         return []
+    before, after, slack = counter[:-1], counter[1:], _resolution(counter)
     # Older headsets slip one more packet in after 127, numbered 128 or with the battery's level.
     last = (counter_period(counter) or np.nanmax(counter) + 1) - 1
-    before, after = counter[:-1], counter[1:]
-    wraps = (before >= last) & ((after == np.nanmin(counter)) | ((before == last) & (after > last)))
-    return (np.flatnonzero((after - before != 1) & ~wraps) + 1).tolist()
+    cycles = (before >= last) & (after == min(np.nanmin(counter), 1))
+    if last >= _LONGEST_CYCLE and cycles.sum() < 2:
+        cycles[:] = False  # an amplifier that was restarted falls from its highest count too
+    battery = (before == last) & (after > last)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        span = 2 ** np.log2(before + 1 - after).round()
+        is_lowest = (span > _LONGEST_CYCLE) & ((after == 0) | (after == -span / 2))
+        overflows = is_lowest & (abs(after + span - before - 1) < slack)
+    return (np.flatnonzero(~(_rises(counter) | cycles | battery | overflows)) + 1).tolist()
+
+
+class CounterWatch:
+    """`counter_gaps` for a counter that arrives in parts."""
+
+    def __init__(self) -> None:
+        self._past = np.empty(0)
+
+    def gaps(self, part: np.ndarray) -> list[int]:
+        """Indices into the next part (n_times,). 0 means a gap between it and the last."""
+        counter, known = np.r_[self._past, part], len(self._past)
+        self._past = counter[-4 * _LONGEST_CYCLE :]
+        return [gap - known for gap in counter_gaps(counter) if gap >= known]
+
+
+def _resolution(counter: np.ndarray) -> np.ndarray:
+    """Of each step of `counter` (n_times,). Past 2²⁴, single precision skips whole numbers."""
+    if not (abs(counter) >= 2**24).any():
+        return np.ones(len(counter) - 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = counter.astype(np.float32)
+        coarse = np.spacing(np.maximum(abs(single[:-1]), abs(single[1:])))
+    is_single = single == counter
+    return np.where(is_single[:-1] & is_single[1:], np.maximum(coarse, 1), 1)
+
+
+def _rises(counter: np.ndarray) -> np.ndarray:
+    """Which steps of `counter` (n_times,) are by one, as far as its precision tells."""
+    with np.errstate(invalid="ignore"):
+        return abs(np.diff(counter) - 1) < _resolution(counter)
 
 
 def _counts(counter: np.ndarray) -> bool:
     """Whether `counter` (n_times,) mostly rises in steps of one."""
-    return len(counter) > 1 and (np.diff(counter) == 1).mean() > 0.8
+    return len(counter) > 1 and _rises(counter).mean() > 0.8

@@ -1,6 +1,7 @@
 """The signals beside the EEG: clock, counter, contact quality and markers.
 
-Emotiv writes the same ones to CSV, EDF and BDF, under slightly different names.
+Emotiv writes the same ones to CSV, EDF and BDF, under slightly different names. Streams have them
+too, and are read by the same names.
 """
 
 import re
@@ -17,15 +18,21 @@ from client.eeg.marks import BREAK, INTERPOLATED, NO_CONTACT, Mark
 
 Run = tuple[int, int, float]  # start, stop and the value in between
 
+COUNTERS = ("counter", "samplecounter")
+IDLE = ("0", "-1")  # the codes of a trigger at rest
+# Brain Products' connectors send -1 for as long as the trigger lines do not change.
+_CONNECTOR_TRIGGERS = ("triggerstream", "devicetrigger", "stetriggerin")
 # In these 0 means no marker. In a state it is a value like any other.
 _TRIGGERS = re.compile(
     r"(marker|event|stim|annotation)s?\d*|status|sti(014|101)|markerhardware|eventsmarkers"
-    r"|(pol)?(trig|trigger|trg)s?(event|channel|in|code)?\d*"
+    r"|(pol)?(trig|trigger|trg)s?(event|channel|in|code)?\d*|hardwaremarker|"
+    + "|".join(_CONNECTOR_TRIGGERS)
 )
 _STATES = re.compile(r"label|class|condition|state")
 _EMOTIV = ("markerindex", "markervalueint", "interpolated")
 _STUCK = 32767  # what EmotivPRO writes for a value that is no 16-bit integer
 _LONGEST_PULSE = 0.25  # seconds; a trigger held for longer has a duration
+_RESTING = 0.8  # of the samples; a -1 that fills fewer may be a class, as in codes of 1 and -1
 
 
 def role(name: str) -> str:
@@ -33,12 +40,22 @@ def role(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower()).removeprefix("eeg")
 
 
+def is_trigger(name: str) -> bool:
+    return bool(_TRIGGERS.fullmatch(role(name)))
+
+
 def is_marker(name: str) -> bool:
-    return bool(_TRIGGERS.fullmatch(role(name)) or _STATES.fullmatch(role(name)))
+    return is_trigger(name) or bool(_STATES.fullmatch(role(name)))
+
+
+def code_of(name: str, value: float) -> str:
+    """A code is whole, but a signal's scale can leave it a little off."""
+    # Above its 16 trigger lines, BioSemi's Status holds the amplifier's own flags.
+    return str(round(value) & 0xFFFF if role(name) == "status" else round(value))
 
 
 def is_device_signal(name: str) -> bool:
-    known = (*_EMOTIV, "counter", "timestamps", "timestampms")
+    known = (*_EMOTIV, *COUNTERS, "timestamps", "timestampms")
     return role(name) in known or role(name).startswith("cq") or is_marker(name)
 
 
@@ -53,8 +70,8 @@ def _chunks(source: Source, picks: list[int]) -> Iterator[tuple[int, np.ndarray]
         yield start, source.read(picks, start, min(start + size, source.n_times))
 
 
-def whole_signal(source: Source, wanted: str) -> np.ndarray | None:
-    picks = [index for index, name in enumerate(source.names) if role(name) == wanted][:1]
+def whole_signal(source: Source, *roles: str) -> np.ndarray | None:
+    picks = [index for index, name in enumerate(source.names) if role(name) in roles][:1]
     return np.concatenate([data[0] for _, data in _chunks(source, picks)]) if picks else None
 
 
@@ -110,8 +127,8 @@ def add_device_marks(
     by_role = {roles[pick]: found for pick, found in runs.items()}
 
     gaps = set() if clock is None else set(clocks.time_gaps(clock))
-    if (counter := whole_signal(source, "counter")) is not None:
-        gaps.update(clocks.counter_gaps(counter.round()))
+    if (counter := whole_signal(source, *COUNTERS)) is not None:
+        gaps.update(clocks.counter_gaps(counter))
     marks = [Mark(gap, 0, BREAK) for gap in gaps]
     marks += [
         Mark(a, b - a, INTERPOLATED) for a, b, v in by_role.get("interpolated", []) if v >= 0.5
@@ -121,7 +138,7 @@ def add_device_marks(
         quality = by_role.get(f"cq{own}", by_role.get(f"cq{own.replace('o', '0')}", []))
         marks += [Mark(a, b - a, NO_CONTACT, channel=name) for a, b, v in quality if v < 0.5]
         if is_marker(own) and pick in runs:
-            marks += _plain_markers(own, runs[pick], words, source.sfreq)
+            marks += _plain_markers(own, runs[pick], words, source.sfreq, source.n_times)
     indexed = _indexed_markers(by_role.get("markerindex", []), by_role.get("markervalueint", []))
     source.marks += marks
     add_companions(path, source, indexed, clock, started)
@@ -132,26 +149,30 @@ def _is_noise(source: Source, pick: int) -> bool:
     if not is_marker(source.names[pick]) or role(source.names[pick]) == "status":
         return False
     start = source.read([pick], 0, min(source.n_times, 2000))[0].round()
-    return len(start) > 100 and (abs(np.diff(start)) > 0).mean() > 0.5
+    return is_restless(int((abs(np.diff(start)) > 0).sum()), len(start))
+
+
+def is_restless(changes: int, n_times: int) -> bool:
+    """Whether a signal changes too often to hold codes."""
+    return n_times > 100 and changes > n_times / 2
 
 
 def _plain_markers(
-    name: str, runs: list[Run], words: Mapping[float, str] | None, sfreq: float
+    name: str, runs: list[Run], words: Mapping[float, str] | None, sfreq: float, n_times: int
 ) -> list[Mark]:
     merged: list[tuple[int, int, str]] = []
     for start, stop, value in runs:
-        if words is not None:
-            label = words[value]
-        else:  # a code is whole, but a signal's scale can leave it a little off
-            # Above its 16 trigger lines, BioSemi's Status holds the amplifier's own flags.
-            label = str(round(value) & 0xFFFF if name == "status" else round(value))
+        label = code_of(name, value) if words is None else words[value]
         if merged and merged[-1][1:] == (start, label):
             start = merged.pop()[0]
         merged.append((start, stop, label))
+    resting = sum(stop - start for start, stop, label in merged if label == "-1")
+    rests = name in _CONNECTOR_TRIGGERS or resting > _RESTING * n_times
+    idle = () if _STATES.fullmatch(name) else IDLE if rests else ("0",)
     return [
         Mark(start, stop - start if stop - start > _LONGEST_PULSE * sfreq else 0, label)
         for start, stop, label in merged
-        if label != "0" or _STATES.fullmatch(name)
+        if label not in idle
     ]
 
 

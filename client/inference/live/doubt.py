@@ -19,11 +19,17 @@ class Doubter:
     """Makes self-training's check now and then, on the latest windows, and changes no model."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._count = model, 0
+        self._model = model
         self._checks = model.adaptation.self_training and not model.is_personal
         self._signals: deque[np.ndarray] = deque(maxlen=_MOST)
         self._features: deque[Tensor] = deque(maxlen=_MOST)
-        self.doubt = UNCHECKED if self._checks else UNSURE * model.was_unsure  # empty if none
+        self.forget()
+
+    def forget(self) -> None:
+        self._count = 0
+        self._signals.clear()
+        self._features.clear()
+        self.doubt = UNCHECKED if self._checks else UNSURE * self._model.was_unsure  # or empty
 
     def hear(self, network: nn.Module, signal: np.ndarray, inputs: np.ndarray) -> None:
         """One usable window (n_chans, n_times) in µV, and the network's inputs (1, ...) for it."""

@@ -5,12 +5,16 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import mne
+from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
 from client.acquisition.lsl.headset import check_unit, eeg_chunks
 from client.acquisition.lsl.inlet import follow
+from client.acquisition.lsl.markers import listening
 from client.acquisition.lsl.network import load_lsl
 from client.acquisition.lsl.outlet import Publisher
 from client.acquisition.stream import Chunk, StreamOptions, layout_of
@@ -18,6 +22,7 @@ from client.eeg.formats.read import read_raw
 from client.eeg.formats.source import collected_warnings
 from client.inference.live.display import HISTORY, Display
 from client.inference.live.doubt import Doubter
+from client.inference.live.guide import SECONDS, Guide
 from client.inference.live.predictor import Predictor
 from client.inference.live.session import Publish, predictions, replayed, write_log
 from client.inference.model import open_model
@@ -31,9 +36,14 @@ from fedeeg.text import tidy
 from models.file import SavedModel
 
 _ASSETS = ("client/acquisition", "client/inference/live/page")
-_ALIGNING = (
-    "The model is aligning to this person as it goes, so its predictions mean little until they "
-    "have spent a while in every class. Personalise the model first to avoid this."
+_WITHHELD = (
+    "Not calibrated. Until the page has guided a calibration, the model is only aligning to this "
+    "person as it goes, and its guesses are neither shown nor published. --uncalibrated would "
+    "let them through."
+)
+_GUESSING = (
+    "Not calibrated. Until the page has guided a calibration, what is shown and published is a "
+    "guess, which means little before the person has spent a while in every class."
 )
 _SYNTHETIC = "This model was trained on synthetic data. It says nothing about a real person."
 _PUBLISHED = (
@@ -42,11 +52,31 @@ _PUBLISHED = (
 )
 
 
+class Request(BaseModel):
+    """The page sends one several times a second, and most are empty."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    begin: NonNegativeInt | None = None  # the class that the person has started on
+    reset: bool = False
+
+
+def answer(display: Display, guide: Guide | None, message: bytes) -> dict[str, Any]:
+    request = Request.model_validate_json(message or b"{}")
+    if guide and request.reset:
+        guide.reset()
+        display.forget()
+    if guide and request.begin is not None and display.state not in ("waiting", "lost"):
+        guide.begin(request.begin)
+    return display.snapshot() | {"guide": guide.snapshot() if guide else None}
+
+
 def run_live(
     model: Path,
     stream: StreamOptions,
     *,
-    replay: Path | None,
+    replay: Sequence[Path],
+    uncalibrated: bool = False,
     speed: float,
     sfreq: float | None,
     publish: str | None,
@@ -54,8 +84,10 @@ def run_live(
     port: int,
     say: Say,
 ) -> None:
-    if replay and (stream.name or stream.hosts or stream.channels):
-        raise InputError("--stream, --host and --channels are for a stream, not for --replay.")
+    if replay and (stream.name or stream.hosts or stream.channels or stream.markers):
+        raise InputError(
+            "--stream, --host, --channels and --markers are for a stream, not for --replay."
+        )
     if not replay and (speed != 1 or sfreq):
         raise InputError("--speed and --sfreq go with --replay.")
     if not speed > 0:
@@ -70,21 +102,25 @@ def run_live(
         stack.enter_context(reproducible())
         opened = open_model(model)
         opened.require_windows("live use")
-        predictor = Predictor(saved := opened.saved, Doubter(opened))
+        guide = None if opened.is_personal else Guide(opened)
+        predictor = Predictor(saved := opened.saved, Doubter(opened), guide)
         items: Iterator[Chunk | str | None]
         if replay:
-            raw = _recording(replay, sfreq, stream.unit, say)
-            predictor.expect(layout_of(raw, replay.name))
-            items = replayed(raw, replay.name, speed)
+            recordings = [(p.name, _recording(p, sfreq, stream.unit, say)) for p in replay]
+            for name, raw in recordings:
+                predictor.expect(layout_of(raw, name))
+            items = replayed(recordings, speed)
         else:
             blocks = stack.enter_context(closing(follow(lsl, stream.name, "EEG")))
-            items = eeg_chunks(blocks, stream.channels, stream.unit)
+            listener = stack.enter_context(listening(lsl, stream.markers, say))
+            items = eeg_chunks(blocks, stream.channels, stream.unit, listener.take)
         notes = [_SYNTHETIC] * bool(saved.origin.get("synthetic"))
-        notes += [_ALIGNING] * predictor.is_aligning
         display = Display(predictor.signal.step)
         html = _page(model.name, saved, notes)
-        page = local_page(lambda: html, *_ASSETS, answer=lambda _: display.snapshot(), port=port)
+        page = local_page(lambda: html, *_ASSETS, answer=partial(answer, display, guide), port=port)
         address = stack.enter_context(page)
+        if guide and guide.is_needed:
+            notes.append(_GUESSING if uncalibrated else _WITHHELD)
         send: Publish = lambda *_: None  # noqa: E731
         if publish:
             send = Publisher(lsl, tidy(publish), saved.spec.classes).publish
@@ -97,6 +133,7 @@ def run_live(
             publish=send,
             clock=lsl.local_clock if lsl else time.monotonic,
             is_replay=bool(replay),
+            guesses=uncalibrated,
             say=say,
         )
         try:
@@ -112,7 +149,7 @@ def run_live(
 def _recording(path: Path, sfreq: float | None, unit: str | None, say: Say) -> mne.io.BaseRaw:
     """As its site.toml describes it, if it lies in a site."""
     if not path.is_file():
-        raise InputError(f"There is no file at {path}. --replay takes one recording.")
+        raise InputError(f"There is no file at {path}. Each --replay takes one recording.")
     hints = find_sources([path], sfreq=sfreq)[0].listing.hints
     with collected_warnings() as warnings:
         raw = read_raw(path, replace(hints, unit=unit or hints.unit))
@@ -130,4 +167,5 @@ def _page(name: str, saved: SavedModel, notes: Sequence[str]) -> str:
         step=saved.preprocessing["step"],
         history=HISTORY,
         notes=notes,
+        seconds=SECONDS,
     )

@@ -3,12 +3,13 @@
 import csv
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import mne
 import numpy as np
 
-from client.acquisition.stream import Chunk, chunks_of
+from client.acquisition.stream import Chunk, Marker, chunks_of
 from client.inference.live.display import GRACE, Display
 from client.inference.live.predictor import Prediction, Predictor
 from fedeeg.aliases import Say
@@ -22,11 +23,18 @@ _LATE = "The samples arrive late, or this computer cannot keep up."
 _SURE = "The model now tells this person's states apart. Only labels can show that it is right."
 
 
-def replayed(raw: mne.io.BaseRaw, name: str, speed: float) -> Iterator[Chunk]:
-    start = time.monotonic()
-    for chunk in chunks_of(raw, name, seconds=min(_REPLAY_CHUNK * max(speed, 1), 1)):
-        time.sleep(max(start + chunk.times[-1] / speed - time.monotonic(), 0))
-        yield chunk
+def replayed(recordings: Sequence[tuple[str, mne.io.BaseRaw]], speed: float) -> Iterator[Chunk]:
+    """Each in turn under its name, on one clock."""
+    start, shift = time.monotonic(), 0.0
+    for name, raw in recordings:
+        for chunk in chunks_of(raw, name, seconds=min(_REPLAY_CHUNK * max(speed, 1), 1)):
+            markers = [replace(marker, time=marker.time + shift) for marker in chunk.markers]
+            time.sleep(max(start + (chunk.times[-1] + shift) / speed - time.monotonic(), 0))
+            paused = time.monotonic()
+            yield replace(chunk, times=chunk.times + shift, markers=markers)
+            if (held_up := time.monotonic() - paused) > GRACE:  # as by a calibration
+                start += held_up
+        shift += raw.duration
 
 
 def predictions(
@@ -37,37 +45,56 @@ def predictions(
     publish: Publish,
     clock: Callable[[], float],
     is_replay: bool,
+    guesses: bool = False,
     say: Say,
 ) -> Iterator[tuple[float, Prediction]]:
-    """Each with its onset, in seconds from the first sample. `clock` is a real stream's own."""
-    zero, published, told, doubt = None, clock(), "", ""
+    """Each with its onset, in seconds from the first sample. `clock` is a real stream's own.
+
+    What an uncalibrated model gives is neither shown nor published, unless `guesses` are wanted.
+    """
+    zero, published, told, doubt, guide = None, clock(), "", "", predictor.guide
+    source, calibrated, markers = "", not guide or guide.is_calibrated, list[Marker]()
     for item in items:
+        if guide and (isinstance(item, str) or (item and item.layout.name != source)):
+            guide.pause()
         if isinstance(item, str):
             display.blank("waiting" if zero is None else "lost", item)
             if told != item:
                 say(told := item)
         elif item is not None:
-            zero, source = item.times[0] if zero is None else zero, item.layout.name
-            if display.state == "waiting" or told:
+            zero = item.times[0] if zero is None else zero
+            if source != item.layout.name or told:
                 predictor.expect(item.layout)
+                source, told = item.layout.name, ""
                 say(f"{source}: {len(item.layout.channels)} channels at {item.layout.sfreq:g} Hz.")
-                told = ""
             if item.after_gap or display.state == "waiting":
                 display.blank("filling", "Collecting the first window.")
+            for marker in item.markers:
+                display.mark(marker, age=0 if is_replay else max(clock() - marker.time, 0))
+                markers.append(replace(marker, time=marker.time - zero))
             for prediction in predictor.feed(item):
-                published = clock()
+                published, shown = clock(), prediction
+                if not prediction.calibrated and (not guesses or (guide and guide.is_under_way)):
+                    shown = replace(prediction, probabilities=None)
                 age = 0 if is_replay else max(published - prediction.window.end, 0)
                 if age < GRACE:
-                    display.show(prediction, source, age=age)
-                    publish(prediction.probabilities, published - age)
+                    display.show(shown, source, age=age)
+                    publish(shown.probabilities, published - age)
                 else:
                     display.blank("lost", _LATE)
                     publish(None, published)
-                if doubt != prediction.doubt:
+                    if guide:  # these samples are from before the person was asked
+                        guide.pause()
+                if calibrated != prediction.calibrated:
+                    calibrated, doubt = prediction.calibrated, ""
+                    say("Calibrated." if calibrated else "Not calibrated.")
+                if shown is prediction and doubt != prediction.doubt:
                     say((doubt := prediction.doubt) or _SURE)
-                yield prediction.window.onset - zero, prediction
+                yield prediction.window.onset - zero, replace(prediction, markers=markers)
+                markers = []
         # A listener that holds the last value must not be left with an old prediction.
-        if display.state not in ("ok", "bad") and clock() - published >= predictor.signal.step:
+        is_fresh = display.state in ("ok", "bad", "withheld")
+        if not is_fresh and clock() - published >= predictor.signal.step:
             publish(None, published := clock())
 
 
@@ -79,7 +106,7 @@ def write_log(path: Path, classes: Sequence[str], made: Iterable[tuple[float, Pr
             for n, (onset, prediction) in enumerate(made):
                 if n == 0:
                     chances = (f"p_{name}" for name in classes)
-                    last = ["problem", "format", "unsure"]
+                    last = ["problem", "format", "unsure", "calibrated", "markers"]
                     rows.writerow(["onset", "usable", "label", *chances, *last])
                 cells = [False, "", *[""] * len(classes)]
                 if (known := prediction.probabilities) is not None:
@@ -89,6 +116,8 @@ def write_log(path: Path, classes: Sequence[str], made: Iterable[tuple[float, Pr
                         *map("{:.8f}".format, known),
                     ]
                 cells += [prediction.window.problem, FORMAT, bool(prediction.doubt)]
+                markers = "; ".join(f"{m.time:.3f} {m.shown}" for m in prediction.markers)
+                cells += [prediction.calibrated, inert(markers)]
                 rows.writerow([round(onset, 6), *cells])
         finally:
             if not file.tell():  # an empty log would only block the next attempt
