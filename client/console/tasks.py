@@ -57,11 +57,15 @@ class Task:
                     self.lines.append(f"{datetime.now():%H:%M:%S} {line.rstrip()}")
 
 
+def _say(text: str) -> None:
+    print(f"{text}\n", end="", flush=True)  # in one write, since several threads speak
+
+
 def _call() -> None:
     module, name, arguments = json.loads(sys.argv[1])
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a recording is closed
     try:
-        getattr(import_module(module), name)(**arguments, say=lambda text: print(text, flush=True))
+        getattr(import_module(module), name)(**arguments, say=_say)
     except (InputError, OSError) as error:
         sys.exit(f"Error: {explained(error)}")
     except KeyboardInterrupt:

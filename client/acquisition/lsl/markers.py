@@ -68,7 +68,7 @@ class Listener:
             streams = self._lsl.resolve_streams(SEARCH)
             readers = {uid: reader for uid, reader in readers.items() if reader.is_alive()}
             for stream in filter(self._is_wanted, streams):
-                if stream.uid() not in readers:
+                if stream.uid() not in readers and not self.stop.is_set():
                     reader = threading.Thread(target=self._read, args=[stream], daemon=True)
                     readers[stream.uid()] = reader
                     reader.start()

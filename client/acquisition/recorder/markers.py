@@ -9,9 +9,9 @@ from client.acquisition.lsl.markers import is_echo
 from client.acquisition.recorder.events import Cells
 from client.acquisition.recorder.timeline import Timeline
 from client.acquisition.stream import Marker
+from client.eeg.formats.bids import FORMULA
 from fedeeg.aliases import Say
 from fedeeg.errors import abridge
-from fedeeg.text import inert
 
 _MOST, _MOST_SIGNS = 80_000, 6_000_000  # with more, the table would pass the reader's limits
 _TOLD = 20  # different markers
@@ -91,5 +91,7 @@ class MarkerLog:
 
 
 def _cell(text: str) -> str:
-    text = text if re.fullmatch(r"[-+][\d.]+", text) else str(inert(text))
+    """A spreadsheet would run what starts like a formula. The reader takes the apostrophe off."""
+    if FORMULA.match(text) and not re.fullmatch(r"[-+][\d.]+", text):
+        text = f"'{text}"
     return '"{}"'.format(text.replace('"', '""')) if re.search('[",;|]', text) else text

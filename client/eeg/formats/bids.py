@@ -8,8 +8,9 @@ from client.eeg.formats.copies import find_copy, original_name
 from client.eeg.formats.source import Source, warn
 from client.eeg.formats.table import read_table
 from client.eeg.marks import Mark
-from fedeeg.text import fold, inert
+from fedeeg.text import fold
 
+FORMULA = re.compile("'*[-+=@]")  # how one starts, behind any apostrophes
 _EVENTS = {name: (name,) for name in ("onset", "duration", "trial type", "value")}
 _CHANNELS = {name: (name,) for name in ("name", "type", "status")}
 _KINDS = {"EOG": "eog", "HEOG": "eog", "VEOG": "eog", "ECG": "ecg", "EMG": "emg"}
@@ -70,7 +71,7 @@ def add_sidecars(path: Path, source: Source) -> None:
 
 def _as_sent(cell: str) -> str:
     """Without the apostrophe that keeps a spreadsheet from running a marker as a formula."""
-    return "" if cell == "n/a" else cell[1:] if inert(cell[1:]) == cell else cell
+    return "" if cell == "n/a" else cell.removeprefix("'") if FORMULA.match(cell) else cell
 
 
 def _as_in_file(name: str, source: Source) -> str | None:

@@ -74,7 +74,8 @@ def predictions(
                 markers.append(replace(marker, time=marker.time - zero))
             for prediction in predictor.feed(item):
                 published, shown = clock(), prediction
-                if not prediction.calibrated and (not guesses or (guide and guide.is_under_way)):
+                is_calibrating = bool(guide and guide.is_under_way)
+                if not prediction.calibrated and (is_calibrating or not guesses):
                     shown = replace(prediction, probabilities=None)
                 age = 0 if is_replay else max(published - prediction.window.end, 0)
                 if age < GRACE:
@@ -88,7 +89,7 @@ def predictions(
                 if calibrated != prediction.calibrated:
                     calibrated, doubt = prediction.calibrated, ""
                     say("Calibrated." if calibrated else "Not calibrated.")
-                if shown is prediction and doubt != prediction.doubt:
+                if doubt != prediction.doubt and not is_calibrating:
                     say((doubt := prediction.doubt) or _SURE)
                 yield prediction.window.onset - zero, replace(prediction, markers=markers)
                 markers = []

@@ -153,7 +153,7 @@ def test_a_replay_equals_predict_causal_and_needs_no_lsl(tmp_path, monkeypatch):
     assert "aligning to this person" in command("site", *arguments)
     command("site", "predict", MODEL, recording, "--causal", "--out", tmp_path / "offline.csv")
     live, offline = (pd.read_csv(tmp_path / name) for name in ("live.csv", "offline.csv"))
-    shared = [column for column in live if column != "problem"]
+    shared = [column for column in live if column not in ("problem", "calibrated", "markers")]
     pd.testing.assert_frame_equal(live[shared], offline[shared], check_dtype=False, atol=1e-7)
     assert set(live.usable) == {True, False}
     assert "cannot be made again" in command("site", *arguments, status=2)
@@ -169,6 +169,9 @@ def test_a_replay_equals_predict_causal_and_needs_no_lsl(tmp_path, monkeypatch):
         (["live", MODEL, "--replay", "absent.edf"], "no file at absent.edf"),
         (["record", "ox", "site", "--subject", "../7"], "letters and digits"),
         (["record", "ox", "site", "--subject", "7", "--blocks", 1000], "over 4 hours"),
+        (["capture", "site", "--subject", "7", "--task", "a_b"], "letters and digits"),
+        (["capture", "site", "--subject", "7", "--minutes", "nan"], "up to 240 minutes"),
+        (["live", MODEL, "--replay", "a.edf", "--markers", "m"], "not for --replay"),
         (["gaze", MODEL], "not made by the record command"),
     ],
 )

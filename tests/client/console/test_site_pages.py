@@ -139,5 +139,12 @@ def test_recording_and_live_use_start_and_stop(site):
         assert "record.js" in its_page(site)
         site.post("stop-stream")
         until(lambda: "Nothing was recorded" in site.get("streams").said)
+
+        site.post("start-capture", subject="8", task="own", markers="typo, ")
+        until(lambda: "Recording to" in site.get("streams").said.replace("“Recording to”", ""))
+        assert "Start your stimulus program" in site.get("streams").said
+        site.post("stop-stream")
+        until(lambda: "Record with markers" in site.get("streams").said)
+        assert "sub-8_task-own_run-1_eeg.vhdr" in site.get("streams").said
     finally:
         headset.close()

@@ -16,7 +16,10 @@ export function takeRequest() {
 function prompt({ stage, label, seconds, note, calibrated, under_way }, state) {
   const name = `“${names[label]}”`;
   const each = `${$("guide").dataset.seconds} s of each class`;
-  if (stage === "done") return `Calibrated on ${each}. Calibrate again if the headset moves or the person changes.`;
+  if (stage === "done") {
+    const again = "Calibrate again if it does not follow, if the headset moves, or for another person.";
+    return `Calibrated on ${each}. To check it, have the person try each class. ${again}`;
+  }
   if (stage === "fitting") return "That is all, and the person can relax. The model is being fitted.";
   if (stage === "settling") return `Keep to ${name}.`;
   if (stage === "collecting") {
