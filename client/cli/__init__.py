@@ -30,8 +30,8 @@ Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
 def main() -> None:
     """Prepare a site's EEG recordings and train on them. FOLDER is the one that holds them.
 
-    Only open, join, start and doctor use the network, and only to reach the coordinator. live,
-    record and capture look for LSL streams on this machine, and on hosts that you name.
+    Only open, join, start and doctor use the network, and only to reach the coordinator. live
+    and record look for LSL streams on this machine, and on hosts that you name.
     """
 
 

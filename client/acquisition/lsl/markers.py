@@ -83,38 +83,46 @@ class Listener:
         return (is_text or kind in ("markers", "marker")) and not name.endswith(_PULSE_TRAIN)
 
     def _read(self, stream: Any) -> None:
+        name, sfreq = tidy(stream.name()), stream.nominal_srate()
+        idle = IDLE if _AMPLIFIER.fullmatch(fold(name)) else ()
+        held, by_arrival = Marker(0, ""), None
+        for text, stamp, arrival in self._samples(stream):
+            if by_arrival is None and (by_arrival := not abs(arrival - stamp) < OTHER_CLOCK):
+                self._say(
+                    f"Warning: the stamps of {name} are not on LSL's clock, so its markers are "
+                    "timed by their arrival."
+                )
+            marker = Marker(arrival if by_arrival else stamp, text)
+            # A stream with a sampling rate repeats its state in every sample.
+            is_held = sfreq and text == held.text and marker.time < held.time + 10 / sfreq
+            if text not in ("", *idle) and not is_held:
+                self._waiting.append(marker)
+            held = marker
+
+    def _samples(self, stream: Any) -> Iterator[tuple[str, float, float]]:
+        """Each one's text, stamp and arrival, by this machine's clock, until the stream is lost."""
         lsl, name = self._lsl, tidy(stream.name())
         inlet = lsl.StreamInlet(stream, recover=False, as_numpy=True)
-        idle = IDLE if _AMPLIFIER.fullmatch(fold(name)) else ()
-        with suppress(lsl.util.LostError, lsl.util.TimeoutError):  # the search takes it up again
-            inlet.open_stream(CONNECT)  # first, since what is sent before is lost
+        failures, correction, pending = (lsl.util.LostError, lsl.util.TimeoutError), None, []
+        with suppress(*failures):  # the search takes it up again
             channels = _value_channels(inlet.info(CONNECT))
-            correction = inlet.time_correction(CONNECT)
-            self._opened |= {fold(name), fold(stream.source_id())}
-            self._say(f"Listening to the marker stream {name}.")
-            held, by_arrival, sfreq = Marker(0, ""), None, stream.nominal_srate()
+            inlet.open_stream(CONNECT)
             while not self.stop.is_set() or inlet.samples_available():
                 values, stamp = inlet.pull_sample(POLL)
-                if values is None:
-                    correction = inlet.time_correction(CONNECT)
-                    continue
-                now = lsl.local_clock()
-                if by_arrival is None and (
-                    by_arrival := not abs(now - stamp - correction) < OTHER_CLOCK
-                ):
-                    self._say(
-                        f"Warning: the stamps of {name} are not on LSL's clock, so its markers "
-                        "are timed by their arrival."
-                    )
-                marker = Marker(now if by_arrival else stamp + correction, _text(values[channels]))
-                # A stream with a sampling rate repeats its state in every sample.
-                is_held = (
-                    sfreq and marker.text == held.text and marker.time < held.time + 10 / sfreq
-                )
-                if marker.text not in ("", *idle) and not is_held:
-                    self._waiting.append(marker)
-                held = marker
+                if values is not None:
+                    pending.append((_text(values[channels]), stamp, lsl.local_clock()))
+                # The first estimate takes a while, in which markers must be taken in already.
+                with suppress(*failures):
+                    is_first, correction = correction is None, inlet.time_correction(0)
+                    if is_first:
+                        self._opened |= {fold(name), fold(stream.source_id())}
+                        self._say(f"Listening to the marker stream {name}.")
+                if correction is not None:
+                    yield from ((text, at + correction, came) for text, at, came in pending)
+                    pending.clear()
         inlet.close_stream()
+        if correction is not None and not self.stop.is_set():
+            self._say(f"The marker stream {name} has ended.")
 
 
 def _value_channels(info: Any) -> list[int]:

@@ -55,6 +55,13 @@ def start_recording(site: Site, visit: Visit) -> Done:
     )
 
 
+def start_live(site: Site, visit: Visit) -> Done:
+    replay = visit.text("replay") and str(inside(site.folder, visit.text("replay")))
+    return _start(
+        site, visit, _live, model=str(inside(site.folder, visit.text("model"))), replay=replay
+    )
+
+
 def start_capture(site: Site, visit: Visit) -> Done:
     return _start(
         site,
@@ -64,13 +71,6 @@ def start_capture(site: Site, visit: Visit) -> Done:
         subject=visit.text("subject"),
         task=visit.text("task") or "free",
         minutes=visit.number("minutes", "The minutes"),
-    )
-
-
-def start_live(site: Site, visit: Visit) -> Done:
-    replay = visit.text("replay") and str(inside(site.folder, visit.text("replay")))
-    return _start(
-        site, visit, _live, model=str(inside(site.folder, visit.text("model"))), replay=replay
     )
 
 

@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 from contextlib import closing, contextmanager
 from functools import partial
 
@@ -110,6 +111,20 @@ def test_every_kind_of_marker_stream_is_heard():
     with listening(lsl(), ["psychopy", "typo"], said.append):
         until(lambda: "PsychoPy" in said[-1])
     assert said[-1] == "Warning: the marker stream typo was never found. Check its name."
+
+
+def test_a_program_that_waits_for_a_listener_loses_no_marker_and_may_start_again():
+    said, heard = [], []
+    with listening(lsl(), (), said.append) as listener:
+        for run in (1, 2):
+            program = marker_outlet("program")
+            assert program.wait_for_consumers(120)
+            time.sleep(0.2)  # liblsl reports a listener just before it serves it
+            program.push_sample([f"run {run}"])
+            until(lambda run=run: heard.extend(listener.take()) or len(heard) == run)
+            del program
+            until(lambda: said[-1] == "The marker stream program has ended.")
+    assert [marker.text for marker in heard] == ["run 1", "run 2"]
 
 
 def test_a_lab_s_own_program_labels_a_recording_that_ctrl_c_ends(rig, tmp_path):
