@@ -24,6 +24,7 @@ class Task:
     def __init__(self) -> None:
         self.lines: deque[str] = deque(maxlen=200)
         self.address: str | None = None  # of its own page, if it has one
+        self.function: Callable[..., object] | None = None  # the one that was started last
         self._process: subprocess.Popen | None = None
         self._stack, self._lock = ExitStack(), threading.RLock()
 
@@ -40,6 +41,7 @@ class Task:
         with self._lock, os.fdopen(theirs, "wb") as output:
             self.stop()
             started = child(_call, call, stdout=output, stderr=output, env=environment)
+            self.function = function
             self.address, self._process = None, self._stack.enter_context(started)
 
     def stop(self) -> None:
@@ -55,11 +57,15 @@ class Task:
                     self.lines.append(f"{datetime.now():%H:%M:%S} {line.rstrip()}")
 
 
+def _say(text: str) -> None:
+    print(f"{text}\n", end="", flush=True)  # in one write, since several threads speak
+
+
 def _call() -> None:
     module, name, arguments = json.loads(sys.argv[1])
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a recording is closed
     try:
-        getattr(import_module(module), name)(**arguments, say=lambda text: print(text, flush=True))
+        getattr(import_module(module), name)(**arguments, say=_say)
     except (InputError, OSError) as error:
         sys.exit(f"Error: {explained(error)}")
     except KeyboardInterrupt:
