@@ -12,14 +12,19 @@ from pydantic import BaseModel, ValidationError
 from torch import Tensor, nn
 
 from fedeeg.atomic import write_atomically
-from fedeeg.errors import InputError
-from models.registry import build_model
+from fedeeg.errors import InputError, in_file
+from models.own.faults import differs
+from models.own.network import OwnNetwork
+from models.own.saving import response, restore
+from models.own.sources import Source
+from models.registry import MODELS, OWN, Architecture, build_model, builder_of, own_architecture
 from models.spec import ModelSpec
 from models.tuning import tuned
 from models.weights import Weights, all_finite, live_weights, same_shapes, set_weights
 
 FORMAT = 1
 _WHITENER = "fedeeg/whitener"  # among the tensors; no weight's name has a slash
+_RESPONSE = "fedeeg/response"  # by which a network that was given in Python is known again
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +36,8 @@ class SavedModel:
     # A personalised model's alignment, for `aligned_inputs`. Such a model is used as it is: it is
     # not aligned or adapted again.
     whitener: Tensor | None = None
+    # Makes a network that was given in Python, also once `evaluate` has returned.
+    own: Architecture | None = field(default_factory=lambda: MODELS.get(OWN), repr=False)
 
     def build(self, *, opacus: bool = False) -> nn.Module:
         """The trained network, ready to predict.
@@ -46,8 +53,12 @@ class SavedModel:
             A new network in evaluation mode. It maps what `model_inputs` gives, of shape
             (n, n_chans, n_times) or (n, n_features), to logits of shape (n, n_classes).
         """
-        model = build_model(self.spec, opacus=opacus)
-        set_weights(model, self.weights)
+        given = self.own if self.spec.name == OWN else None
+        model = build_model(self.spec, opacus=opacus, given=given)
+        if isinstance(model, OwnNetwork):
+            restore(model, self.weights)
+        else:
+            set_weights(model, self.weights)
         model = tuned(model, self.spec)
         model.preprocessing = self.preprocessing  # type: ignore[assignment]
         return model.eval()
@@ -57,8 +68,11 @@ class SavedModel:
             format=FORMAT, model=self.spec, preprocessing=self.preprocessing, origin=self.origin
         )
         own = {} if self.whitener is None else {_WHITENER: self.whitener.double().contiguous()}
+        if self.spec.name == OWN:
+            own[_RESPONSE] = response(self.build(), self.spec).contiguous()
+        text = header.model_dump_json(exclude=None if self.spec.package else {"model": {"package"}})
         # One entry, because safetensors writes several in a random order.
-        return safetensors.torch.save(self.weights | own, {"fedeeg": header.model_dump_json()})
+        return safetensors.torch.save(self.weights | own, {"fedeeg": text})
 
 
 class _Header(BaseModel):
@@ -72,13 +86,15 @@ def save_model(saved: SavedModel, path: Path | str) -> None:
     write_atomically(Path(path), saved.to_bytes())
 
 
-def load_model(path: Path | str) -> SavedModel:
+def load_model(path: Path | str, network: Source | None = None) -> SavedModel:
     """Read a saved model, and check its weights against the network that it names.
 
     Parameters
     ----------
     path : str or Path
         A safetensors file that fedeeg wrote, as a holdout run does.
+    network : class, callable, torch.nn.Module or None
+        The network that `evaluate` was given, if the model has one. A file holds no code.
 
     Returns
     -------
@@ -91,7 +107,8 @@ def load_model(path: Path | str) -> SavedModel:
     Raises
     ------
     InputError
-        If the file is missing, damaged, not saved by fedeeg, or in a newer format.
+        If the file is missing, damaged, not saved by fedeeg, or in a newer format, or if its
+        network was not given, is another one, or is in a package that is not installed.
     """
     if not Path(path).is_file():
         raise InputError(f"There is no model file at {path}. A holdout run writes one.")
@@ -110,21 +127,62 @@ def load_model(path: Path | str) -> SavedModel:
         raise InputError(f"{path} is damaged or is not a model file. Copy it again.") from error
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} was not saved by fedeeg: it does not name its model.") from error
-    whitener = weights.pop(_WHITENER, None)
-    with torch.device("meta"):  # shapes only, so that a header's absurd sizes cost nothing
-        expected = live_weights(build_model(header.model))
-    if not (same_shapes(weights, expected) and all_finite(weights)):
-        raise InputError(
-            f"{path} is damaged: its weights are not those of a {header.model.name}. Copy it again."
-        )
+    whitener, known = weights.pop(_WHITENER, None), weights.pop(_RESPONSE, None)
     if whitener is not None and not _fits(whitener, header.model):
         raise InputError(f"{path} is damaged: its alignment does not fit it. Copy it again.")
-    return SavedModel(
+    saved = SavedModel(
         spec=header.model,
         weights=weights,
         preprocessing=header.preprocessing,
         origin=header.origin,
         whitener=whitener,
+        own=None if network is None else own_architecture(network),
+    )
+    if saved.spec.name == OWN:
+        _require_own(saved, known, path)
+    elif network is not None:
+        raise InputError(f"{path} names its network, {saved.spec.name!r}, so leave out network.")
+    elif not _has_its_weights(saved, path):
+        raise InputError(
+            f"{path} is damaged: its weights are not those of a {header.model.name}. Copy it again."
+        )
+    return saved
+
+
+def _has_its_weights(saved: SavedModel, path: Path | str) -> bool:
+    with in_file(Path(path)):
+        if builder_of(saved.spec):
+            return _built(saved) is not None
+    with torch.device("meta"):  # shapes only, so that a header's absurd sizes cost nothing
+        expected = live_weights(build_model(saved.spec))
+    return same_shapes(saved.weights, expected) and all_finite(saved.weights)
+
+
+def _built(saved: SavedModel) -> nn.Module | None:
+    try:
+        return saved.build()
+    except InputError:
+        raise
+    except ValueError:
+        return None
+
+
+def _require_own(saved: SavedModel, known: Tensor | None, path: Path | str) -> None:
+    if not saved.own:
+        raise InputError(
+            f"{path} has a network that was given in Python, and a model file holds no code. Give "
+            "it again, as in fedeeg.load_model(path, network=Net). To use a network in commands, "
+            "publish it as a plug-in and train it by that name."
+        )
+    if (model := _built(saved)) is None:
+        why = "its layers have other names or sizes"
+    elif known is None or differs(known, response(model, saved.spec), 1e-3):
+        why = "with the same weights it gives other outputs"
+    else:
+        return
+    raise InputError(
+        f"This is not the network that {path} was trained with: {why}. Give the same one, with "
+        "the same settings."
     )
 
 

@@ -2,14 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 from torch import nn
 
+from fedeeg import plugins
 from fedeeg.errors import InputError, suggest
 from models.networks import attention_rnn, bases, camnn, cnn3d, secnn_lstm, tangent
 from models.networks.baselines import convnets, plain
+from models.own.builder import Builder
+from models.own.faults import NetworkError
+from models.own.sources import Source, require_source
 from models.spec import ModelSpec
 
+OWN = "own"  # the name of a network that was given in Python, while it is in use
 _MAX_CHANS = 512
 _MAX_TIMES = 1_000_000
 
@@ -23,6 +29,7 @@ class Architecture:
 
     build: Callable[..., nn.Module]
     presets: tuple[str, ...]  # the first is the default
+    package: str | None = None  # of a plug-in, as name==version
 
 
 MODELS = {
@@ -39,15 +46,62 @@ MODELS = {
 }
 
 
-def architecture(name: str) -> Architecture:
-    if name not in MODELS:
-        raise InputError(f"Unknown model {name!r}. {suggest(name, MODELS)}")
-    return MODELS[name]
+def own_architecture(source: Source) -> Architecture:
+    require_source(source)
+    return Architecture(Builder(source), (OWN,))
 
 
-def build_model(spec: ModelSpec, *, opacus: bool = False) -> nn.Module:
-    """A freshly initialised network. `opacus` swaps in LSTM layers with per-example gradients."""
-    chosen = architecture(spec.name)
+def architecture(name: str, package: str | None = None) -> Architecture:
+    """Ours, or else a plug-in's. With `package`, nothing is imported unless that one offers it."""
+    if name in MODELS:
+        if package:
+            raise InputError(f"{name} comes with fedeeg, so leave out model.package.")
+        return MODELS[name]
+    if name == OWN:
+        raise InputError(
+            "This network was given in Python, so only that code can make it. Give it to "
+            "fedeeg.evaluate as model, or publish it as a plug-in to use it by name."
+        )
+    plugin = plugins.find_plugin(plugins.MODELS, name)
+    if package and not (plugin and plugin.package == package):
+        raise plugins.missing(name, package, plugin)
+    if not plugin:
+        raise InputError(
+            f"Unknown model {name!r}. {suggest(name, [*MODELS, *plugins.offered(plugins.MODELS)])} "
+            "Another group's network needs its package installed."
+        )
+    return _plugged(plugin)
+
+
+@cache
+def _plugged(plugin: plugins.Plugin) -> Architecture:
+    if not plugins.PACKAGE.fullmatch(plugin.package):
+        raise InputError(f"{plugin.package} has no version in pip's usual form. Tell its authors.")
+    return Architecture(Builder(plugin.load()), ("default",), plugin.package)
+
+
+def _named_by(spec: ModelSpec) -> Architecture:
+    if not (spec.package or spec.name in MODELS) and plugins.find_plugin(plugins.MODELS, spec.name):
+        # Else a coordinator could keep the package out of what a site approves.
+        raise InputError(f"{spec.name} comes from a package, which model.package must name.")
+    return architecture(spec.name, spec.package)
+
+
+def builder_of(spec: ModelSpec) -> Builder | None:
+    """None for our own networks."""
+    return build if isinstance(build := _named_by(spec).build, Builder) else None
+
+
+def build_model(
+    spec: ModelSpec, *, opacus: bool = False, given: Architecture | None = None
+) -> nn.Module:
+    """A freshly initialised network. `opacus` makes it one with per-example gradients."""
+    chosen = given or _named_by(spec)
+    if isinstance(chosen.build, Builder) and spec.tune != "all":
+        raise NetworkError(
+            f'{spec.name} takes only model.tune = "all". It can freeze its own layers, with '
+            "requires_grad = False."
+        )
     builds = dict.fromkeys(chosen.presets, chosen.build)
     if spec.name in bases.BASES:
         builds |= dict.fromkeys(bases.PRESETS, bases.BASES[spec.name])

@@ -17,6 +17,7 @@ class ModelSpec:
     n_times: int
     classes: tuple[str, ...]
     tune: Tune = "all"
+    package: str | None = None  # of a plug-in, as name==version
 
     @property
     def n_chans(self) -> int:

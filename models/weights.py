@@ -2,24 +2,41 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase
 
 Weights = dict[str, Tensor]
+NORMS = (_NormBase, nn.GroupNorm, nn.LayerNorm, nn.RMSNorm)
+
+
+def named_tensors(model: nn.Module) -> Weights:
+    """Every parameter and buffer, once each. They are not copies."""
+    # Not state_dict, which lists tied weights, and those of Opacus's LSTM, under two names each.
+    named = (*model.named_parameters(), *model.named_buffers())
+    return {key: value.detach() for key, value in named}
+
+
+def trained_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
+    return {key: value for key, value in model.named_parameters() if value.requires_grad}
 
 
 def live_weights(model: nn.Module) -> Weights:
-    """The model's own parameters and norm statistics.
+    """The model's own parameters and norm statistics, or the `weight_names` of a user's network.
 
     Batch norm's integer counters are left out: nothing reads them, and their mean is no integer.
     """
-    # Not state_dict, which lists the weights of Opacus's LSTM under two names each.
-    named = (*model.named_parameters(), *model.named_buffers())
-    return {key: value.detach() for key, value in named if value.is_floating_point()}
+    names = getattr(model, "weight_names", None)
+    return {
+        key: value
+        for key, value in named_tensors(model).items()
+        if (value.is_floating_point() if names is None else key in names)
+    }
 
 
 def get_weights(model: nn.Module) -> Weights:
-    """Copies on the CPU."""
+    """Copies on the CPU. A user's counters become floats too, so that they can be averaged."""
+    dtype = torch.float32 if hasattr(model, "weight_names") else None
     return {
-        key: value.to("cpu", copy=True, memory_format=torch.contiguous_format)
+        key: value.to("cpu", dtype, copy=True, memory_format=torch.contiguous_format)
         for key, value in live_weights(model).items()
     }
 
@@ -29,7 +46,7 @@ def set_weights(model: nn.Module, weights: Weights) -> None:
     if not same_shapes(state, weights):
         raise ValueError("These weights belong to another model.")
     for key, value in state.items():
-        value.copy_(weights[key])
+        value.copy_(weights[key] if value.is_floating_point() else weights[key].round())
 
 
 def all_finite(weights: Weights) -> bool:

@@ -1,7 +1,6 @@
 """Federate your own windows, network or Flower strategy, and get a DataFrame."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, get_args
 
@@ -9,20 +8,18 @@ import mne
 import numpy as np
 import pandas as pd
 from flwr.serverapp.strategy import Strategy
-from torch import nn
 
 from client.dataset.diagnoses import controls_first
 from client.dataset.sheets.ids import lookalikes
 from client.eeg.windows import Windows, by_subject
 from fedeeg.errors import InputError
-from models.registry import MODELS, Architecture
-from models.spec import ModelSpec
 from sim.datasets.arrays import cleaned_cohort
 from sim.datasets.base import Cohort, Dataset, inferred_level
 from sim.evaluation.protocols import make_folds
 from sim.evaluation.provenance import require_unseen
 from sim.evaluation.results import build_results
 from sim.execution.workers import run_task
+from sim.own_model import Network, model_tables
 from sim.run import prepare
 from sim.studies import load_study
 from study.defaults import merge, resolve
@@ -109,7 +106,7 @@ class Data:
 def evaluate(
     data: Data | str,
     *,
-    model: str | Callable[[ModelSpec], nn.Module] | None = None,
+    model: Network = None,
     strategy: Callable[[], Strategy] | None = None,
     device: str = "auto",
     **tables: Any,
@@ -120,10 +117,9 @@ def evaluate(
     ----------
     data : Data or str
         Your own windows, of shape (n, n_chans, n_times) in µV, or the name of a data set.
-    model : str, callable or None
-        A model's name, or a function from a `ModelSpec` to your own network. That maps inputs
-        (n, n_chans, n_times) to logits (n, n_classes), and its last layer is an `nn.Linear` named
-        `classifier`. If None, the study's default is used.
+    model : str, class, callable, torch.nn.Module or None
+        A model's name, or your own network, as docs/models.md tells. That maps inputs
+        (n, n_chans, n_times) to logits (n, n_classes). If None, the study's default is used.
     strategy : callable or None
         Makes a Flower strategy for the federated arm. If None, the study's own is used.
     device : {"auto", "cpu", "cuda"}
@@ -142,10 +138,9 @@ def evaluate(
     ------
     InputError
         If the arrays do not fit each other or are not finite, if a key is unknown or wrong, or if
-        your network has no such `classifier`.
+        your network fails its trials.
     """
-    named = {} if model is None else {"model": {"name": model if isinstance(model, str) else _OWN}}
-    with _registered(model if callable(model) else None):
+    with model_tables(model) as named:
         study, dataset = _study_of(data, merge(tables, named))
         if strategy and study.from_sums:  # a strategy combines weights, so sites must train some
             steps = {"training": {"optimizer": "adam" if study.level == "subject" else "sgd"}}
@@ -232,19 +227,3 @@ def _windows(
     return Windows(
         signals=signals, labels=labels, subjects=subjects, recordings=subjects, starts=starts
     ).take(labels >= 0)
-
-
-@contextmanager
-def _registered(build: Callable[[ModelSpec], nn.Module] | None) -> Iterator[None]:
-    def checked(spec: ModelSpec, *, opacus: bool) -> nn.Module:
-        model = build(spec)  # type: ignore[misc]
-        if not isinstance(getattr(model, "classifier", None), nn.Linear):
-            raise InputError("Your network's last layer must be an nn.Linear named classifier.")
-        return model
-
-    if build:
-        MODELS[_OWN] = Architecture(checked, (_OWN,))
-    try:
-        yield
-    finally:
-        MODELS.pop(_OWN, None)

@@ -37,7 +37,7 @@ _ADDED_KEYS: Tables = {
 
 # A flag that changes the key on the left makes the file's keys on the right meaningless.
 _DEPENDENTS = {
-    ("model", "name"): ("preset", "base", "tune"),
+    ("model", "name"): ("preset", "base", "tune", "package"),
     ("simulation", "dataset"): ("data", "synthetic_subjects"),
     ("simulation", "protocol"): ("folds",),
 }

@@ -204,7 +204,10 @@ def _solver(study: Tables) -> Tables:
 
 def _for_model(study: Tables) -> Tables:
     name = str(study["model"]["name"])
-    plain = {"model": {"preset": architecture(name).presets[0]}, "signal": SIGNAL_DEFAULTS}
+    stated = _at(study, "model.package")
+    chosen = architecture(name, None if stated is None else str(stated))
+    package = {"package": chosen.package} if chosen.package else {}
+    plain = {"model": {"preset": chosen.presets[0], **package}, "signal": SIGNAL_DEFAULTS}
     schedule = _LINEAR if _is_linear(study) and not _is_from_sums(study) else {}
     return plain | schedule
 

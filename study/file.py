@@ -15,7 +15,10 @@ from study.validation import Tables, with_choices
 _MAX_BYTES = 2**20
 _PATH_KEYS = (("simulation", "data"), ("model", "start_from"))
 # Fixed choices that a registry lists, all in lower case, and not the schema.
-_NAME_KEYS = (("model", "name"), ("model", "preset"), ("model", "base"), ("simulation", "dataset"))
+_NAME_KEYS = (
+    *(("model", key) for key in ("name", "preset", "base", "package")),
+    ("simulation", "dataset"),
+)
 _GROUPED_RATE = re.compile(
     r"^[^#\n]*\bsfreq *= *[\"']?(([1-4]?\d)[., '](\d{3}))(?!\d)", re.MULTILINE
 )

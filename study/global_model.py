@@ -6,10 +6,13 @@ from fedeeg.aliases import Json
 from fedeeg.errors import InputError
 from models.bases import Base, find_base, keep_base, open_base
 from models.file import SavedModel
-from models.registry import build_model
+from models.own.network import OwnNetwork
+from models.own.saving import constants_of
+from models.registry import build_model, builder_of
 from models.tuning import tuned, whole_of
 from models.weights import Weights, get_weights, live_weights, set_weights
 from study.diagnosis.training_people import TrainingPeople
+from study.own_network import require_suited, without_constants
 from study.privacy.accounting import spent
 from study.schema import SHORT_HASH, Study
 from study.seeds import derive_seed, seeded
@@ -31,22 +34,29 @@ def base_of(study: Study) -> Base | None:
     return base if model.base else None
 
 
-def _started(study: Study, fresh: Weights, start: Base) -> Weights:
+def _started(study: Study, network: nn.Module, start: Base) -> Weights:
     """With other classes, the last layer starts afresh."""
+    fresh, saved = get_weights(network), start.weights
     head = [key for key in fresh if key.startswith("classifier.")]
     known = start.model.spec.classes if start.model else ()
+    if isinstance(network, OwnNetwork):
+        saved = without_constants(network, saved, same_classes=known == study.spec.classes)
+    if known == study.spec.classes:
+        return fresh | saved
     if set(known) == set(study.classes):
         order = [known.index(name) for name in study.classes]
-        return fresh | start.weights | {key: start.weights[key][order] for key in head}
-    return fresh | start.weights | {key: fresh[key] for key in head}
+        return fresh | saved | {key: saved[key][order] for key in head}
+    return fresh | saved | {key: fresh[key] for key in head}
 
 
 def initial_weights(study: Study, fold: str) -> Weights:
     """Of the part that trains."""
-    with seeded(derive_seed(study.seed, fold, "initial weights")):
+    with seeded(seed := derive_seed(study.seed, fold, "initial weights")):
         network = build_model(study.spec)
+    if builder := builder_of(study.spec):
+        network = builder.drawn(study.spec, seed)
     if start := base_of(study):
-        _load(network, _started(study, get_weights(network), start), start)
+        _load(network, _started(study, network, start), start)
     return get_weights(tuned(network, study.spec))
 
 
@@ -60,10 +70,18 @@ def _load(network: nn.Module, weights: Weights, start: Base) -> None:
         ) from None
 
 
+def _is_own_and_private(study: Study) -> bool:
+    """Such a network is then checked wherever it is first made, and so before any training."""
+    return bool(study.privacy and builder_of(study.spec))
+
+
 def network_of(study: Study, *, opacus: bool = False) -> nn.Module:
     """The part that trains, with weights yet to be set, on whatever the study freezes."""
     if study.model.tune == "all":
-        return build_model(study.spec, opacus=opacus)
+        network = build_model(study.spec, opacus=opacus or _is_own_and_private(study))
+        if isinstance(network, OwnNetwork):
+            require_suited(network, study)
+        return network
     key = (study.spec, study.model.base, opacus)
     if key not in _FROZEN:
         network, start = build_model(study.spec, opacus=opacus), base_of(study)
@@ -74,7 +92,7 @@ def network_of(study: Study, *, opacus: bool = False) -> nn.Module:
                 f'This base lacks layers that model.tune = "{study.model.tune}" would freeze. Set '
                 f'it to "{start.about.tune}".'
             )
-        _load(network, _started(study, get_weights(network), start), start)
+        _load(network, _started(study, network, start), start)
         _FROZEN.clear()
         _FROZEN[key] = network
     return tuned(_FROZEN[key], study.spec)
@@ -83,7 +101,7 @@ def network_of(study: Study, *, opacus: bool = False) -> nn.Module:
 def whole_weights(study: Study, weights: Weights) -> Weights:
     """With the frozen ones, so that a saved model needs no other file."""
     if study.model.tune == "all":
-        return weights
+        return constants_of(network_of(study)) | weights if builder_of(study.spec) else weights
     return get_weights(whole_of(network_of(study))) | weights
 
 

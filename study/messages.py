@@ -60,6 +60,7 @@ class Refusal(IntEnum):
     ANSWERED = 112
     REGROUPED = 113
     BASE = 114
+    NETWORK = 115
     TOO_LARGE = 199  # given by the coordinator, in place of the reply
 
 
@@ -79,6 +80,7 @@ REASONS: dict[int, str] = {
     Refusal.ANSWERED: "refused: it has answered this query, and its folder has changed since",
     Refusal.REGROUPED: "refused: its masked sums were opened before, together with other sites",
     Refusal.BASE: "lacks the study's base. Send it that file",
+    Refusal.NETWORK: "lacks that version of model.package, or the network failed there",
     Refusal.TOO_LARGE: "sent more than max_message_mb allows",
 }
 

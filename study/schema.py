@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from fedeeg import plugins
 from models.spec import ModelSpec, Norm, Tune
 from study.signal_schema import SIGNAL_DEFAULTS as SIGNAL_DEFAULTS
 from study.signal_schema import Signal as Signal
@@ -46,6 +47,7 @@ def clipped_preset(name: object, level: object, alignment: object) -> str:
 class Model(Table):
     name: Name
     preset: Name
+    package: str | None = None  # of a plug-in, as name==version
     norm: Norm = "batch"
     start_from: str | None = None
     base: str | None = None  # its file's SHA-256
@@ -59,6 +61,11 @@ class Model(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        # A site's people read these two, so a coordinator gets no room for words of its own.
+        if not plugins.NAME.fullmatch(self.name):
+            raise ValueError("model.name is one word of letters, digits, points and dashes")
+        if self.package is not None and not plugins.PACKAGE.fullmatch(self.package):
+            raise ValueError('model.package is a name and a version, as in "our-networks==1.2"')
         if self.base is not None and not re.fullmatch("[0-9a-f]{64}", self.base):
             raise ValueError(
                 'model.base is "none" or the 64 digits of a SHA-256. Name a file as start_from'
@@ -256,6 +263,7 @@ class Study(Table):
             n_times=self.signal.n_times,
             classes=tuple(self.classes),
             tune=self.model.tune,
+            package=self.model.package,
         )
 
     @property

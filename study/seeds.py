@@ -2,21 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-import torch
+from models.randomness import seeded as seeded
 
 
 def derive_seed(*parts: int | str) -> int:
     """For training, the parts are the study's seed, the fold, the site's name and the round."""
     return int.from_bytes(hashlib.sha256(json.dumps(parts).encode()).digest()[:7])
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed PyTorch, and give the caller's random state back afterwards."""
-    in_use = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices=in_use):
-        torch.manual_seed(seed)
-        yield

@@ -14,6 +14,7 @@ from client.learning.calibration import Calibration, align, for_one_class
 from client.learning.calibration_split import first_seconds, overlaps
 from client.learning.cohort_statistics import change, spread
 from fedeeg.errors import InputError
+from models.own.network import n_outputs_of
 
 _MOST_WINDOWS, _MOST_VALUES = 4096, 2**25  # that calibrate, so that length costs no memory
 _FEWEST_TO_JUDGE = 30  # windows of a calibration that the user chose
@@ -38,7 +39,7 @@ class Calibrated(Calibration):
         self, recording: WindowedRecording, wanted: np.ndarray | None = None
     ) -> np.ndarray:
         """(n_windows, n_classes). A row is NaN unless its window is usable and in the mask."""
-        n_classes = len(self.network.get_parameter("classifier.bias"))
+        n_classes = n_outputs_of(self.network)
         rows = np.full((len(recording.onsets), n_classes), np.nan, dtype=np.float32)
         if found := [self.predict(batch) for batch in recording.batches(wanted)]:
             scored = recording.usable if wanted is None else recording.usable & wanted

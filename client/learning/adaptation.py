@@ -9,6 +9,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from client.learning.examples import Examples
 from client.learning.training import make_optimizer, predict, train_round
+from models.own.network import head_of, last_layer
 from study.schema import Adaptation, Study, Training
 
 _BATCH = 128
@@ -44,7 +45,7 @@ def fine_tune(model: nn.Module, examples: Examples, study: Study, *, seed: int) 
     if study.adaptation.layers == "head":
         inputs = examples.batch(np.arange(len(examples)), "cpu")[0].numpy()
         examples = Examples(head_inputs(model, inputs).cpu().numpy(), examples.labels)
-        model = model.get_submodule("classifier")
+        model = head_of(model)
     train_round(model, make_optimizer(model, training), examples, training, round=1, seed=seed)
 
 
@@ -74,15 +75,16 @@ def self_train(model: nn.Module, inputs: np.ndarray, *, cautious: bool = False) 
 
     The inputs are (n, n_chans, n_times), or (n, n_features) for the tangent model.
     """
-    head, features = model.get_submodule("classifier"), head_inputs(model, inputs)
+    head, features = head_of(model), head_inputs(model, inputs)
     if (shared := _centred_logits(head, features)) is None:
         return True
     weight, bias, own = _clustered(features, shared, _SELF_TRAINING_STEPS)
     unsure = not _are_apart(shared, own, _SURE)
     if cautious and unsure and not _are_apart(own, own, _CLEAN):
         weight, bias, _ = _clustered(features, shared, 1)
-    head.get_parameter("weight").copy_(weight)
-    head.get_parameter("bias").copy_(bias)
+    stored = model.get_parameter("classifier.weight")
+    stored.copy_(weight.view_as(stored))
+    model.get_parameter("classifier.bias").copy_(bias)
     return unsure
 
 
@@ -147,7 +149,6 @@ def head_inputs(model: nn.Module, inputs: np.ndarray) -> Tensor:
     The inputs are (n, n_chans, n_times), or (n, n_features) for the tangent model.
     """
     parts: list[Tensor] = []
-    head = model.get_submodule("classifier")
-    with head.register_forward_pre_hook(lambda _, read: parts.append(read[0])):
+    with last_layer(model).register_forward_pre_hook(lambda _, read: parts.append(read[0])):
         predict(model, inputs)
-    return torch.cat(parts)
+    return torch.cat(parts).flatten(1)[: len(inputs)]  # a lone last window may have run twice

@@ -4,21 +4,21 @@ from pathlib import Path
 
 import safetensors.torch
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
-from models.weights import Weights, get_weights
+from models.own.network import HEADS
+from models.weights import NORMS, Weights, get_weights
 from study.schema import Study
 
 FORMAT = "1"
 
 
 def own_part(study: Study, model: nn.Module) -> Weights:
-    norms = (name for name, m in model.named_modules() if isinstance(m, _BatchNorm | nn.GroupNorm))
-    starts = {"norm": tuple(f"{name}." for name in norms), "head": "classifier.", "ditto": ""}
-    wanted = starts[study.federation.personal]
-    return {key: value for key, value in get_weights(model).items() if key.startswith(wanted)}  # type: ignore[arg-type]
+    norms = (name for name, m in model.named_modules() if isinstance(m, NORMS))
+    layers = {"norm": list(norms), "head": list(HEADS)}.get(study.federation.personal)
+    wanted = "" if layers is None else tuple(f"{name}." for name in layers)
+    return {key: value for key, value in get_weights(model).items() if key.startswith(wanted)}
 
 
 class Keeper:

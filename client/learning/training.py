@@ -13,7 +13,8 @@ from client.learning.device import precision
 from client.learning.examples import Examples
 from client.learning.limits import NO_LIMITS, Limits
 from fedeeg.errors import InputError
-from models.weights import Weights, all_finite, live_weights, set_weights
+from models.own.network import n_outputs_of, watching_constants
+from models.weights import Weights, all_finite, live_weights, set_weights, trained_parameters
 from study.global_model import network_of
 from study.schema import Study, Training
 from study.seeds import derive_seed, seeded
@@ -67,14 +68,14 @@ def train_round(
     shares = emphasis(labels) if training.balance_classes else torch.ones(len(labels))
     if by_person:
         shares = _person_shares(examples, balance=training.balance_classes)
-    pulled = model.named_parameters() if proximal_mu else ()
+    pulled = trained_parameters(model).items() if proximal_mu else ()
     anchors = [(p, (anchor[k] if anchor else p.detach()).to(device, copy=True)) for k, p in pulled]
-    n_classes = len(getattr(model, "classifier", model).weight)  # type: ignore[arg-type]
+    n_classes = n_outputs_of(model)
     # Batches of even size, because batch norm cannot train on a leftover single window.
     n_batches = min(math.ceil(len(labels) / training.batch_size), len(labels) // 2)
     following = followers(examples)
     model.train()
-    with seeded(seed):
+    with seeded(seed), watching_constants(model):
         for epoch in range((round - 1) * training.local_epochs, round * training.local_epochs):
             factor = training.decay ** (epoch // training.decay_every)
             for group in optimizer.param_groups:

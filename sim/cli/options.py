@@ -21,11 +21,11 @@ Out = Annotated[Path | None, option("DIR", "Folder for the results. Default: one
 Where = Annotated[Device, typer.Option(help="Where to train.", case_sensitive=False)]
 Jobs = Annotated[int | None, option("N", "Folds at once. Default: one per core, up to 8.", min=1)]
 _DATASETS = (
-    "eegmat, sam40, moscow, adhd, guinea-bissau, bonn, eegmmidb, shin-dsr, synthetic or folder. "
-    "With A,B each data set is a site."
+    "eegmat, sam40, moscow, adhd, guinea-bissau, bonn, eegmmidb, shin-dsr, synthetic, folder "
+    "or a plug-in's. With A,B each data set is a site."
 )
 _MODELS = (
-    "cnn3d, camnn, secnn-lstm, attention-rnn, tangent, or a baseline such as eegnet. "
+    "cnn3d, camnn, secnn-lstm, attention-rnn, tangent, a baseline such as eegnet, or a plug-in's. "
     "Default: the recommended recipe."
 )
 _PROTOCOLS = "kfold (default), loso, holdout, leave-site-out, adaptive or intra."

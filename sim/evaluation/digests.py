@@ -4,9 +4,12 @@ import hashlib
 from importlib import metadata
 from pathlib import Path
 
+from client.learning.device import reproducible
 from fedeeg.digest import digest_of
 from fedeeg.imports import ROOT
+from models.registry import builder_of
 from sim.evaluation.experiment import Experiment
+from study.schema import Study
 
 _LIBRARIES = ("torch", "flwr", "numpy", "scipy", "mne")
 # The code between windows and predictions. The code before it shows in the windows themselves.
@@ -34,6 +37,13 @@ def versions() -> dict[str, str]:
 
 def code_digest() -> str:
     return digest_of(path.read_bytes() for pattern in _CODE for path in sorted(ROOT.glob(pattern)))
+
+
+def network_digest(study: Study) -> list[str]:
+    """A user's network can change under the same name. Ours are in `code_digest`."""
+    builder = builder_of(study.spec)
+    with reproducible():
+        return [builder.digest(study.spec)] if builder else []
 
 
 def start_digest(experiment: Experiment) -> str | None:

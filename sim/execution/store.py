@@ -11,7 +11,7 @@ import torch
 
 from fedeeg.atomic import write_atomically
 from fedeeg.digest import digest_of
-from sim.evaluation.digests import code_digest, start_digest, versions
+from sim.evaluation.digests import code_digest, network_digest, start_digest, versions
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
 from study.schema import Arm
@@ -39,6 +39,7 @@ class FoldStore:
             json.dumps([experiment.homes, versions()], sort_keys=True),
             experiment.windows.digest,
             code_digest(),
+            *network_digest(experiment.study),
         ])  # fmt: skip
 
     def _path(self, fold: Fold, arm: Arm) -> Path:

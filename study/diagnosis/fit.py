@@ -35,7 +35,8 @@ def advance(
     total, square = sums["features"] / sums["people"].sum()
     state |= {"centre": total, "spread": (square - total**2).clamp(min=0).sqrt()}
     # The folds' networks each have a threshold of their own, which says nothing of the model's.
-    if found := discriminant(sums["held_out"].numpy(), shifts=study.from_sums):
+    found = discriminant(sums["held_out"].numpy(), shifts=study.from_sums)
+    if found and _HEAD[0] in weights:  # a user's network may have no layer that could take it
         state["matrix"], state["class_logits"] = map(torch.tensor, found)
     if study.from_sums:
         if number == 1:
@@ -48,13 +49,19 @@ def advance(
         means = {key: value / people for key, value in under(f"fold-{fold}", sums).items()}
         state |= prefixed(f"fold-{fold}", means) if people > 0.5 else {}
     if state["matrix"].any() and number == study.federation.rounds:
-        head = {key: state["matrix"] @ weights[key].double() for key in _HEAD if key in weights}
+        head = {key: _mixed(state["matrix"], weights[key]) for key in _HEAD if key in weights}
         if "classifier.bias" in head:
             head["classifier.bias"] += state["class_logits"].mean(dim=0)
         weights = weights | {key: value.float() for key, value in head.items()}
     if study.from_sums:
         weights["classifier.bias"] = weights["classifier.bias"].where(sums["people"] > 0.5, _NEVER)
     return weights, state
+
+
+def _mixed(matrix: Tensor, weight: Tensor) -> Tensor:
+    """Of a layer's outputs, be it a convolution: (n_classes, n_classes) on (n_classes, ...)."""
+    rows = weight.double().flatten(1) if weight.ndim > 2 else weight.double()
+    return (matrix @ rows).view(weight.shape)
 
 
 def _harmonises(study: Study, sums: Weights) -> Tensor:

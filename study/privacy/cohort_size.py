@@ -4,6 +4,7 @@ import math
 
 from models.registry import build_model
 from models.tuning import tuned
+from models.weights import trained_parameters
 from study.privacy.accounting import calibrate
 from study.schema import Study
 
@@ -21,7 +22,8 @@ def units_needed(study: Study, sites: int = 1) -> int:
     noise = mechanism.alone.noise / math.sqrt(rounds * mechanism.steps) / mechanism.rate
     ratio: float = _FOR_A_DIAGNOSIS if study.level == "subject" else _FOR_A_TASK
     if not study.model.is_linear:
-        weights = sum(p.numel() for p in tuned(build_model(study.spec), study.spec).parameters())
+        trained = trained_parameters(tuned(build_model(study.spec), study.spec))
+        weights = sum(parameter.numel() for parameter in trained.values())
         ratio = _FOR_A_DIAGNOSIS * math.sqrt(max(weights / _LINEAR_WEIGHTS, 1))
     return math.ceil(ratio * noise * math.sqrt(sites))
 

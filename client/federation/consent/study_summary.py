@@ -16,6 +16,7 @@ from client.federation.membership.home import Home
 from client.federation.privacy.ledger import Ledger, Spending
 from client.federation.privacy.policy_checks import shares_scores
 from client.learning.training import set_aside
+from fedeeg import plugins
 from fedeeg.errors import abridge
 from fedeeg.text import tidy
 from models.bases import find_base
@@ -47,6 +48,7 @@ def summary(
     return {
         f"Study {study.hash[:SHORT_HASH]}, for {invitation.federation} at {invitation.address}": [
             f"It trains {study.model.name} to tell apart: {abridge(map(repr, study.classes))}.",
+            *_about_package(study),
             *_about_base(study),
             f"It reads {len(signal.channels)} channels at {signal.sfreq:g} Hz, in windows of "
             f"{signal.window:g} s.",
@@ -75,6 +77,20 @@ def _about_cleaning(study: Study, losses: Sequence[Loss]) -> list[str]:
         f"It cleans the signal. {cleaning_in_words(study.signal)} Here {dropped:,} of {total:,} "
         "windows are dropped. No list or count of those leaves this site.",
         *(f"WARNING: {warning}" for warning in loss_warnings(losses)),
+    ]
+
+
+def _about_package(study: Study) -> list[str]:
+    if not study.model.package:
+        return []
+    tried = " On noise, no window affected another's output or what the network stores."
+    return [
+        f"That network is not fedeeg's. Its code is in the package "
+        f"{plugins.in_words(study.model.package)}, which is installed on this machine. The "
+        "coordinator sends no code, and this approval holds for no other version."
+        + tried
+        * bool(study.privacy),
+        "All that follows holds only if you can trust that package, since its code runs here.",
     ]
 
 

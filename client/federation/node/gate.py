@@ -22,6 +22,7 @@ from client.learning.device import explaining_memory
 from client.learning.training import NotFiniteError
 from fedeeg.aliases import Say
 from fedeeg.errors import InputError
+from models.own.faults import NetworkError
 from study import messages
 from study.messages import Order, Refusal, RefusedError, Update
 from study.network.bundle import bundle
@@ -136,6 +137,8 @@ def _code(error: Exception) -> Refusal:
         return error.code
     if isinstance(error, NotFiniteError):
         return Refusal.NOT_FINITE
+    if isinstance(error, NetworkError):
+        return Refusal.NETWORK
     if isinstance(error.__cause__, torch.OutOfMemoryError):
         return Refusal.FAILED
     return Refusal.STORAGE if isinstance(error, OSError | InputError) else Refusal.FAILED

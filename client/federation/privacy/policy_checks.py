@@ -4,6 +4,7 @@ from client.federation.membership.holdout import SubjectSplit
 from client.federation.membership.home import Home
 from client.federation.privacy.ledger import Ledger
 from fedeeg.errors import InputError
+from models.registry import MODELS
 from models.weights import live_weights
 from study import starting_point
 from study.global_model import base_of, network_of
@@ -39,9 +40,19 @@ def require_policy(home: Home, study: Proposal) -> None:
             f"theirs. If you will count on as many, set honest_partners = {partners} in "
             f"{home.path / 'policy.toml'}. It is {policy.honest_partners} now.",
         )
+    if isinstance(study, Study) and (study.model.package or study.model.name not in MODELS):
+        _require_network(study)
     if isinstance(study, Study) and study.model.tune != "all":
         _require_base(study)
     Ledger(home).require_room(study)
+
+
+def _require_network(study: Study) -> None:
+    """That this very package is installed, and that its network passes this site's own trials."""
+    try:
+        network_of(study)
+    except InputError as error:
+        raise RefusedError(Refusal.NETWORK, str(error)) from error
 
 
 def _require_base(study: Study) -> None:

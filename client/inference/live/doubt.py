@@ -10,6 +10,7 @@ from client.inference.calibration import UNSURE
 from client.inference.model import Model
 from client.learning.adaptation import head_inputs, is_unsure
 from client.learning.cohort_statistics import change
+from models.own.network import head_of
 
 _FEWEST, _EVERY, _MOST = 60, 10, 256  # usable windows
 UNCHECKED = "The model is unsure until it has heard this person for a while in every class."
@@ -34,7 +35,7 @@ class Doubter:
         self._count += 1
         # One state has no classes to tell apart, so the last verdict stands through it.
         if self._count >= _FEWEST and self._count % _EVERY == 0 and not self._is_one_state():
-            head = network.get_submodule("classifier")
+            head = head_of(network)
             self.doubt = UNSURE * is_unsure(head, torch.cat(list(self._features)))
 
     def _is_one_state(self) -> bool:

@@ -13,6 +13,10 @@ from client.learning.dp.per_example import example_gradients
 from client.learning.examples import Examples
 from client.learning.training import emphasis
 from models.networks.scalp import widened
+from models.own.faults import NetworkError
+from models.own.network import OwnNetwork
+from models.own.privacy import window_gradients
+from models.weights import trained_parameters
 
 _MAX_BATCH = 32
 _MAX_VALUES = 2**25  # of per-window gradients held at once
@@ -47,7 +51,7 @@ def _add_clipped(
     factors = (bound * (1 - 1e-5) / norms).clamp(max=1)  # the margin covers rounding
     parts = []
     for (values, order), gradient, parameter in zip(
-        stored, gradients, model.parameters(), strict=True
+        stored, gradients, trained_parameters(model).values(), strict=True
     ):
         summed = (factors @ values).view([gradient.shape[dim] if dim else 1 for dim in order])
         summed = summed.permute([order.index(dim) for dim in range(len(order))])
@@ -64,7 +68,7 @@ def _stored(gradient: Tensor) -> tuple[Tensor, list[int]]:
 
 
 def _zeros(model: nn.Module) -> Tensor:
-    parameters = list(model.parameters())
+    parameters = list(trained_parameters(model).values())
     return parameters[0].new_zeros(sum(p.numel() for p in parameters), dtype=torch.float64)
 
 
@@ -75,7 +79,10 @@ def window_sum(model: nn.Module, examples: Examples, rows: np.ndarray, bound: fl
     """
     total = _zeros(model)
     for batch in _batches(model, rows, examples):
-        gradients = example_gradients(model, partial(_losses, model, examples, batch))
+        if isinstance(model, OwnNetwork):
+            gradients = list(window_gradients(model, *examples.batch(batch, total.device)).values())
+        else:
+            gradients = example_gradients(model, partial(_losses, model, examples, batch))
         _add_clipped(total, model, gradients, bound)
     return total
 
@@ -92,12 +99,15 @@ def subject_sum(
 
     `people` holds each one's row indices (n_own,). Their gradient is that of their mean loss.
     """
-    total, parameters = _zeros(model), list(model.parameters())
+    total, parameters = _zeros(model), list(trained_parameters(model).values())
     for rows in people:
         labels = torch.from_numpy(examples.labels[rows])
         shares = (emphasis(labels) if balance else torch.ones(len(rows))) / len(rows)
-        for batch in _batches(model, np.arange(len(rows)), examples):
-            (_losses(model, examples, rows[batch]) @ shares[batch].to(total.device)).backward()
+        try:
+            for batch in _batches(model, np.arange(len(rows)), examples):
+                (_losses(model, examples, rows[batch]) @ shares[batch].to(total.device)).backward()
+        except NetworkError:  # as for a gradient that is not finite
+            model.zero_grad()
         _add_clipped(
             total,
             model,

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from client.learning.dp.gradients import subject_sum, window_sum
 from client.learning.examples import Examples
 from client.learning.training import NotFiniteError
-from models.weights import Weights, all_finite, live_weights
+from models.weights import Weights, all_finite, get_weights, set_weights, trained_parameters
 from study.privacy.accounting import Mechanism, calibrate
 from study.privacy.descent import descent
 from study.privacy.noise import noised
@@ -57,7 +57,7 @@ def _some(rows: np.ndarray, count: int, stream: Stream) -> np.ndarray:
 
 
 def _by_name(model: nn.Module, flat: Tensor) -> Weights:
-    named = dict(model.named_parameters())
+    named = trained_parameters(model)
     parts = flat.split([p.numel() for p in named.values()])
     return {key: part.view(p.shape) for (key, p), part in zip(named.items(), parts, strict=True)}
 
@@ -75,10 +75,13 @@ def train_privately(
     model: nn.Module, examples: Examples, study: Study, privacy: Privacy, stream: Stream
 ) -> None:
     mechanism, balance = calibrate(privacy, study.federation.rounds), study.training.balance_classes
-    weights = live_weights(model)
+    weights = get_weights(
+        model
+    )  # apart, so that nothing but noised steps can reach them
     for _ in range(mechanism.steps):
         gradient = noised_sum(model, examples, privacy, mechanism, stream, balance=balance)
         for key, step in _by_name(model, descent(gradient, privacy.learning_rate)).items():
-            weights[key].sub_(step.to(weights[key].device))
+            weights[key].sub_(step.cpu())
+        set_weights(model, weights)
     if not all_finite(weights):
         raise NotFiniteError
