@@ -154,7 +154,7 @@ def evaluate(
             for arm in get_args(Arm)
             if arm in experiment.simulation.arms
         }
-    results = build_results(experiment, dataset, sites, folds, outcomes)
+        results = build_results(experiment, dataset, sites, folds, outcomes)
     frame = pd.DataFrame(
         {"subject": subject, "arm": arm, **own, "target_data": results["target_data"]}
         for arm, scores in results["arms"].items()

@@ -75,9 +75,7 @@ def train_privately(
     model: nn.Module, examples: Examples, study: Study, privacy: Privacy, stream: Stream
 ) -> None:
     mechanism, balance = calibrate(privacy, study.federation.rounds), study.training.balance_classes
-    weights = get_weights(
-        model
-    )  # apart, so that nothing but noised steps can reach them
+    weights = get_weights(model)  # apart, so that nothing but noised steps can reach them
     for _ in range(mechanism.steps):
         gradient = noised_sum(model, examples, privacy, mechanism, stream, balance=balance)
         for key, step in _by_name(model, descent(gradient, privacy.learning_rate)).items():

@@ -242,7 +242,7 @@ def test_a_notebook_gets_what_the_command_does_and_can_swap_the_strategy(make_st
     assert other["arms"]["federated"]["curves"] != ours["arms"]["federated"]["curves"]
     with pytest.raises(InputError, match="would wait"):
         evaluate(data, strategy=lambda: FedAvg(min_train_nodes=3), **tables)
-    with pytest.raises(InputError, match="named classifier"):
+    with pytest.raises(InputError, match="failed on windows of shape"):
         evaluate(data, model=lambda spec: torch.nn.Linear(1, 1), **tables)
     with pytest.raises(InputError, match="a subject for each window"):
         evaluate(replace(data, subjects=["a"]))
