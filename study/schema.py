@@ -445,7 +445,8 @@ class Study(Table):
             )
         if self.federation.validation or self.federation.personal != "none":
             raise ValueError("privacy cannot be combined with federation.validation or personal")
-        if self.model.norm == "batch" and not self.model.is_linear:
+        # A plug-in's network is judged by what it does, in models/own/privacy.py.
+        if self.model.norm == "batch" and not (self.model.is_linear or self.model.package):
             if not self.model.base:
                 raise ValueError('batch norm mixes windows, so privacy needs model.norm = "group"')
             # A base's statistics stay as they are, but only plain gradients pass through them.

@@ -73,6 +73,7 @@ def inherited(start: Base, stated: Tables, level: object) -> Tables:
         return {"model": network | {"base": start.sha256, "tune": about.tune}, "signal": signal}
     # All of a trained model goes on training, unless it was frozen or cannot train privately.
     is_stuck = "privacy" in stated and about.norm == "batch" and about.name != "tangent"
+    is_stuck = is_stuck and not start.model.spec.package
     usual = start.model.spec.tune if start.model.spec.tune != "all" or not is_stuck else "head"
     if model.get("tune", usual) != "all" or "base" in model or about.presets[0] in bases.PRESETS:
         network |= {"base": start.sha256, "tune": usual}

@@ -29,7 +29,7 @@ def explaining(what: str, advice: str = "", network: nn.Module | None = None) ->
     """Turn whatever a user's code raises into a NetworkError that names the innermost layer."""
     try:
         yield
-    except (NetworkError, torch.OutOfMemoryError, MemoryError):
+    except (InputError, torch.OutOfMemoryError, MemoryError):
         raise
     except Exception as error:
         known = set(map(id, network.modules())) if network is not None else set()

@@ -120,7 +120,8 @@ def watching_constants(model: nn.Module) -> Iterator[None]:
         yield
         return
     before = {key: value.clone() for key, value in model.constants().items()}
-    yield
+    with explaining("The network failed in a step of training", network=model.network):
+        yield
     for key, value in model.constants().items():
         if key not in before or differs(before[key], value):
             raise NetworkError(

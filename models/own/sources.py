@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.parameter import is_lazy
@@ -69,7 +70,7 @@ def _arguments(factory: Any, spec: ModelSpec) -> tuple[list[Any], dict[str, Any]
 
 def require_source(source: object) -> None:
     if not callable(source):
-        raise NetworkError(f"A {type(source).__name__} is not a PyTorch network. {_HOW}")
+        raise NetworkError(f"The {type(source).__name__} that was given is not a PyTorch network. {_HOW}")
 
 
 def called(source: Source, spec: ModelSpec) -> nn.Module:
@@ -78,7 +79,8 @@ def called(source: Source, spec: ModelSpec) -> nn.Module:
     network: Any = source
     if not isinstance(source, nn.Module):
         sizes = f"{spec.n_chans} channels, {spec.n_times} samples and {spec.n_outputs} classes"
-        with explaining(f"The network could not be made for {sizes}", _HOW):
+        advice = "Check its arguments. One that fedeeg does not know by name is given a ModelSpec."
+        with explaining(f"The network could not be made for {sizes}", advice):
             positional, named = _arguments(source, spec)
             network = source(*positional, **named)
     if not isinstance(network, nn.Module):
@@ -128,6 +130,9 @@ def with_group_norm(network: Source) -> Callable[[ModelSpec], nn.Module]:
     def factory(spec: ModelSpec) -> nn.Module:
         made = called(network, spec)
         made = copied(made) if overlap(made, called(network, spec)) else made
+        if any(map(is_lazy, (*made.parameters(), *made.buffers()))):  # it has no width yet
+            with torch.no_grad():
+                made.eval()(torch.zeros(2, spec.n_chans, spec.n_times))
         swapped: dict[nn.Module, nn.Module] = {}
         for name, layer in list(made.named_modules(remove_duplicate=False)):
             if isinstance(layer, _BatchNorm) and (width := layer.num_features):

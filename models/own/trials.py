@@ -79,6 +79,8 @@ def traits_of(make: Make, spec: ModelSpec) -> Traits:
         is_random=any(differs(output(model, x), output(model, x, seed)) for seed in (1, 2, 3)),
     )
     require_apart(model, x, "when it predicts, so a test window's score would depend on others")
+    if not traits.is_random:  # whose draws follow the place
+        _require_any_place(model, x)
     if (y >= 0).all() and not differs(y.sum(dim=1), torch.ones(len(y))):
         traits = replace(traits, gives_probabilities=True)
     return _with_roles(make, spec, traits)
@@ -157,6 +159,25 @@ def require_apart(model: OwnNetwork, x: Tensor, why: str) -> None:
             raise NetworkError(
                 f"The network mixes the windows of a batch in {place} {why}. {_remedy(place)}"
             )
+
+
+def _require_any_place(model: OwnNetwork, x: Tensor) -> None:
+    y = output(model, x)
+    if differs(y, output(model, x.flip(0)).flip(0), 1e-4):
+        place = first_place(
+            lambda a, b: differs(a.flatten().sort()[0], b.flatten().sort()[0], 1e-4),
+            trace(model, x),
+            trace(model, x.flip(0)),
+        )
+        raise NetworkError(
+            f"A window's output depends on its place in the batch, beginning in {place}. The "
+            "first axis is the batch, so encode positions along another."
+        )
+    if differs(y[:2], output(model, x[:2]), 1e-3):
+        raise NetworkError(
+            "A window's output depends on the size of its batch. Look for len(x) or x.size(0) in "
+            "the network's forward method."
+        )
 
 
 def _remedy(place: str) -> str:

@@ -27,12 +27,13 @@ class _Offer(BaseModel):
 
 def dataset_of(plugin: Plugin) -> Dataset:
     about = f"The data set {plugin.entry.name} of the package {in_words(plugin.package)}"
+    found = plugin.load()
     try:
-        offer = _Offer.model_validate(plugin.load(), from_attributes=True)
+        offer = _Offer(**{k: getattr(found, k) for k in _Offer.model_fields if hasattr(found, k)})
     except ValidationError as error:
         wrong = error.errors()[0]
         raise InputError(
-            f"{about} has no proper `{wrong['loc'][0] if wrong['loc'] else 'classes'}`: "
+            f"{about} has no proper {wrong['loc'][0]}: "
             f"{wrong['msg'].lower()}. Tell its authors."
         ) from error
 

@@ -12,6 +12,8 @@ from torch.nn import functional
 
 from client.learning.dp.gradients import window_sum
 from client.learning.examples import Examples
+from client.learning.dp.sgd import train_privately
+from study.privacy.stream import Stream
 from cohorts import cohort
 from fedeeg import InputError, evaluate, load_model, with_group_norm
 from models.file import save_model
@@ -183,7 +185,7 @@ class Uninitialised(nn.Module):
 
 
 SLIPS = {
-    "A int is not a PyTorch network": 3,
+    "int that was given is not a PyTorch network": 3,
     "gave a NoneType": lambda spec: None,
     "needs width, depth": lambda width, depth: Net(),
     "could not be made .* no attribute 'chans'": lambda spec: spec.chans,
@@ -207,6 +209,8 @@ SLIPS = {
     "With one seed": lambda: Net(Step(lambda self, x: x * self.gain, gain=np.random.default_rng().lognormal())),
     r"mixes .* middle\.0\.lstm \(LSTM\).*batch_first": Net(Step(lambda self, x: self.lstm(x.mT)[0].mT, lstm=nn.LSTM(8, 8))),
     r"mixes .* middle\.0 \(Step\), before the layer middle\.0\.act": Net(Step(lambda self, x: self.act(x / x.std()), act=nn.ELU())),
+    r"place in the batch, beginning in the layer middle\.0": Net(Step(lambda _, x: x + torch.arange(len(x))[:, None, None])),
+    "size of its batch": Net(Step(lambda _, x: x / len(x))),
     "same memory": aliased(),
     "copying failed": replaced(log=(n for n in range(3))),
 }  # fmt: skip
@@ -252,6 +256,7 @@ def listed():
     (Rich, None),
     (lambda: Net(nn.ReLU(inplace=True)), True),
     (with_group_norm(LikeEEGNet), True),
+    (with_group_norm(lambda: Net(nn.LazyBatchNorm1d())), True),
     (listed, False),
     (lambda: Net(Step(lambda _, x: x if x.sum() > -1e9 else -x)), False),
 ])  # fmt: skip
@@ -277,9 +282,6 @@ def test_a_private_run_trains_it(privacy):
 
 
 def test_private_steps_reach_a_layer_that_replaces_its_own_weight():
-    from client.learning.dp.sgd import train_privately
-    from study.privacy.stream import Stream
-
     with study_of(limited, privacy=PRIVATE) as study:
         model = network_of(study)
     before = model.network.middle[0].conv.weight.detach().clone()

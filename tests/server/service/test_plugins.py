@@ -154,7 +154,9 @@ def test_its_names_work_in_a_simulation(installed, tmp_path):
     assert status == 0, said
     results = json.loads((tmp_path / "out" / "results.json").read_text("utf-8"))
     assert results["study"]["model"]["package"] == PACKAGE and "our-lab 1.0" in results["credit"]
-    assert load_model(tmp_path / "out" / "model.safetensors").spec.name == "powernet"
+    start = (tmp_path / "out" / "model.safetensors").rename(tmp_path / "start.safetensors")
+    status, said = simulate("--start-from", start, "--data", tmp_path / "data", "--epsilon", 8, "--public-base")  # fmt: skip
+    assert status == 0 and "Training powernet" in said, said
     status, said = simulate("--model", "tangent")  # ours wins, and the reader gets no folder
     assert status == 2 and "our-pupils of the package our-lab 1.0 could not" in said
     assert "cannot be imported" in simulate("--model", "broken")[1]
