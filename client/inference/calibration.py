@@ -19,6 +19,7 @@ from study.defaults import resolve
 from study.schema import Adaptation, Study
 from study.seeds import derive_seed
 from study.starting_point import FROM_SCRATCH
+from models.own.network import n_outputs_of
 
 _MOST_WINDOWS, _MOST_VALUES = 4096, 2**25  # that calibrate, so that length costs no memory
 _FEWEST_TO_JUDGE = 30  # windows of a calibration that the user chose
@@ -43,7 +44,7 @@ class Calibrated(Calibration):
         self, recording: WindowedRecording, wanted: np.ndarray | None = None
     ) -> np.ndarray:
         """(n_windows, n_classes). A row is NaN unless its window is usable and in the mask."""
-        n_classes = len(self.network.get_parameter("classifier.bias"))
+        n_classes = n_outputs_of(self.network)
         rows = np.full((len(recording.onsets), n_classes), np.nan, dtype=np.float32)
         if found := [self.predict(batch) for batch in recording.batches(wanted)]:
             scored = recording.usable if wanted is None else recording.usable & wanted
