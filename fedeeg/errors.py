@@ -1,6 +1,7 @@
 """The error that a user can mend."""
 
 import difflib
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -49,3 +50,16 @@ def in_file(path: Path | None) -> Iterator[None]:
         if path is None:
             raise
         raise InputError(f"In {path}: {error}") from error
+
+
+@contextmanager
+def own_code(what: str) -> Iterator[None]:
+    """Says what went wrong in code that the user gave, and where. The cause stays attached."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        inside = traceback.extract_tb(error.__traceback__)[2:]  # past this, and the block
+        place = f" at line {inside[0].lineno} of {Path(inside[0].filename).name}" if inside else ""
+        raise InputError(f"{what} failed{place}. {type(error).__name__}: {error}") from error

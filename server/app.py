@@ -7,8 +7,8 @@ from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Strategy
 
 from server.client_manager import ClientManager
+from server.own_strategy.relay import Relay
 from server.rounds import Round, run_rounds
-from server.strategies import aggregate, through
 from study.schema import Study
 
 
@@ -26,10 +26,9 @@ def server_app(
 
     @app.main()
     def main(grid: Grid, context: Context) -> None:
-        combine = through(strategy, grid) if strategy else aggregate
-        for finished in run_rounds(
-            client_manager(grid, study), fold=fold, after=after, combine=combine
-        ):
+        sites = client_manager(grid, study)
+        own = Relay(strategy, sites) if strategy else None
+        for finished in run_rounds(sites, fold=fold, after=after, own=own):
             on_round(finished)
 
     return app

@@ -9,8 +9,9 @@ import numpy as np
 
 from models.weights import Weights, all_finite, flattened, prefixed, shaped_like, under
 from server.client_manager import ClientManager, RoundError, TooFewError
+from server.own_strategy.relay import Relay
 from server.secure_aggregation import secure_mean
-from server.strategies import Combine, aggregate
+from server.strategies import aggregate
 from study import messages
 from study.diagnosis.fit import STATE, added, advance
 from study.diagnosis.layout import initial_state
@@ -47,14 +48,14 @@ def run_rounds(
     *,
     fold: str,
     after: Round | None = None,
-    combine: Combine = aggregate,
+    own: Relay | None = None,
 ) -> Iterator[Round]:
     study = sites.study
     last = after or Round(number=0, weights=initial_weights(study, fold))
     while last.number < study.federation.rounds:
         order = last.order(study, fold, last.number + 1)
         try:
-            last = _run_round(sites, order, last.memory, combine)
+            last = _run_round(sites, order, last.memory, own)
         except TooFewError as error:
             if not (study.privacy and last.number and sites.exhausted):
                 sites.postpone(error)
@@ -65,8 +66,9 @@ def run_rounds(
 
 
 def _run_round(
-    sites: ClientManager, order: messages.Order, memory: Weights, combine: Combine
+    sites: ClientManager, order: messages.Order, memory: Weights, own: Relay | None
 ) -> Round:
+    sampled = own.sample(order) if own else None
     losses: dict[str, float | None] = {}
     summaries: list[messages.Update] = []
     sums: Weights = {}
@@ -82,7 +84,7 @@ def _run_round(
             losses.update(dict.fromkeys(names))
             yield _stepped(order, noted(mean))
             return
-        orders = dict.fromkeys(sites.present(order.round), messages.pack_order(order))
+        orders = dict.fromkeys(sampled or sites.present(order.round), messages.pack_order(order))
         read = partial(messages.unpack_update, order=order)
         for name, update in sites.answers(messages.TRAIN, orders, read):
             losses[name] = update.loss
@@ -93,7 +95,7 @@ def _run_round(
         deque(updates(), maxlen=0)
         weights, remembered = order.weights, Weights()
     else:
-        weights, remembered = combine(order, updates(), memory)
+        weights, remembered = (own.combine if own else aggregate)(order, updates(), memory)
     scores = [update.validation for update in summaries if update.validation is not None]
     score = float(np.mean(scores)) if scores else None
     weights, memory = select_weights(

@@ -1,28 +1,26 @@
 """Combining the sites' updates. All but the mean are Flower's strategies."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import torch
-from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
-from flwr.serverapp import Grid
+from flwr.app import ArrayRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp.strategy import FedAdam, FedMedian, FedTrimmedAvg, Strategy
 
-from fedeeg.errors import InputError
 from models.registry import Architecture, architecture, build_model
 from models.spec import ModelSpec
 from models.weights import Weights, flattened, shaped_like
 from study.messages import Order, Update, share_of
+from study.schema import Study
 
 _MOMENTS = ("m_t", "v_t")
-Combine = Callable[[Order, Iterable[Update], Weights], tuple[Weights, Weights]]
 
 
 def aggregate(order: Order, updates: Iterable[Update], memory: Weights) -> tuple[Weights, Weights]:
     """The next weights, and all that the strategy must remember for the round after."""
     federation = order.study.federation
     if federation.strategy == "fedadam":
-        return _fedadam(order, _mean(order, updates), memory)
+        return _fedadam(order, mean_of(order, updates), memory)
     if federation.strategy in ("median", "trimmed-mean"):
         each = [update.weights for update in updates]
         # Flower rounds down, which would trim nothing of three or four sites.
@@ -32,12 +30,12 @@ def aggregate(order: Order, updates: Iterable[Update], memory: Weights) -> tuple
             FedMedian() if federation.strategy == "median" else trimmed, order, each
         ), {}
     if federation.momentum:
-        return _nesterov(order, _mean(order, updates), memory)
+        return _nesterov(order, mean_of(order, updates), memory)
     # FedProx differs from FedAvg only at the sites, which take its strength from the study.
-    return _mean(order, updates), {}
+    return mean_of(order, updates), {}
 
 
-def _mean(order: Order, updates: Iterable[Update]) -> Weights:
+def mean_of(order: Order, updates: Iterable[Update]) -> Weights:
     """FedAvg as a running sum. Flower's own holds every site's model at once."""
     total, shares = torch.zeros_like(flattened(order.weights), dtype=torch.float64), 0
     for update in updates:
@@ -47,35 +45,15 @@ def _mean(order: Order, updates: Iterable[Update]) -> Weights:
     return shaped_like(order.weights, total / shares)
 
 
-def _combine(
-    strategy: Strategy, order: Order, each: Sequence[Weights], shares: Sequence[int] = ()
-) -> Weights:
-    def reply(weights: Weights, share: int) -> Message:
-        metrics = MetricRecord({getattr(strategy, "weighted_by_key", "num-examples"): share})
+def _combine(strategy: Strategy, order: Order, each: Sequence[Weights]) -> Weights:
+    def reply(weights: Weights) -> Message:
+        metrics = MetricRecord({"num-examples": 1})
         content = {"arrays": ArrayRecord.from_torch_state_dict(weights), "metrics": metrics}
         return Message(RecordDict(content), 0, MessageType.TRAIN)  # type: ignore[arg-type]
 
-    arrays, _ = strategy.aggregate_train(
-        order.round, list(map(reply, each, shares or [1] * len(each)))
-    )
-    if not arrays:
-        raise InputError(f"The strategy gave no weights in round {order.round}.")
+    arrays, _ = strategy.aggregate_train(order.round, list(map(reply, each)))
+    assert arrays
     return {key: torch.tensor(array.numpy()).float() for key, array in arrays.items()}
-
-
-def through(strategy: Strategy, grid: Grid) -> Combine:
-    """Any Flower strategy. It only combines updates: all sites train, whatever it samples."""
-    count = len(list(grid.get_node_ids()))
-    if max(getattr(strategy, f"min_{key}_nodes", 0) for key in ("train", "available")) > count:
-        raise InputError(f"The strategy would wait for more nodes than the {count} sites.")
-
-    def combine(order: Order, updates: Iterable[Update], _: Weights) -> tuple[Weights, Weights]:
-        arrays, kept = ArrayRecord.from_torch_state_dict(order.weights), list(updates)
-        strategy.configure_train(order.round, arrays, ConfigRecord(), grid)
-        shares = [share_of(update, order.study) for update in kept]
-        return _combine(strategy, order, [update.weights for update in kept], shares), {}
-
-    return combine
 
 
 def _fedadam(order: Order, mean: Weights, memory: Weights) -> tuple[Weights, Weights]:
@@ -102,8 +80,12 @@ def _nesterov(order: Order, mean: Weights, memory: Weights) -> tuple[Weights, We
 
 def _statistics(order: Order, mean: Weights) -> Weights:
     """Norm statistics are only averaged. Further steps could drive a variance below zero."""
-    buffers = _buffers(architecture(order.study.model.name), order.study.spec)
-    return {key: value for key, value in mean.items() if key in buffers}
+    return {key: value for key, value in mean.items() if key in statistics_of(order.study)}
+
+
+def statistics_of(study: Study) -> set[str]:
+    """The names of the weights that are measured, and not trained."""
+    return _buffers(architecture(study.model.name), study.spec)
 
 
 @lru_cache(4)

@@ -1,5 +1,7 @@
 """One simulated study, from its data to its folder of results."""
 
+import logging
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -61,7 +63,7 @@ def run_study(
     cluster : str or None
         The address of a Dask scheduler to run the folds. Leave out `jobs` and `runtime` with it.
     console : rich.console.Console or None
-        Where progress is shown. If None, nothing is.
+        Where progress is shown. If None, only warnings of leakage are, through `logging`.
 
     Returns
     -------
@@ -73,20 +75,51 @@ def run_study(
     InputError
         If the study, its data and these options do not fit each other, or if `out` is a file.
     """
-    console, out = console or Console(quiet=True), Path(out)
-    check_folder(out, study)
+    if not isinstance(study, Study):
+        raise InputError(f"run_study needs what load_study gives, not a {type(study).__name__}.")
+    if jobs is not None and not (isinstance(jobs, int) and (jobs > 0 or jobs == -1)):
+        raise InputError(f"jobs is a number of processes from 1 up, or None, and not {jobs!r}.")
+    out = folder_for(out, study)
     if cluster and (runtime != "inprocess" or jobs):
         raise InputError("--cluster decides where folds run. Leave out --jobs and --runtime.")
     remote = bool(cluster) and device == "cuda"  # the GPUs are the workers'
     experiment, dataset, sites = prepare(study, device="cpu" if remote else device, console=console)
     experiment = replace(experiment, device="cuda") if remote else experiment
     experiment = replace(experiment, runtime=_checked_runtime(runtime, experiment, sites))
-    folds = make_folds(study, experiment.simulation, experiment.windows, sites)
+    results = simulate(experiment, dataset, sites, out, jobs=jobs, cluster=cluster, console=console)
+    for note in results["notes"] if console is None else ():  # a command prints them all
+        if note.startswith("LEAKAGE"):
+            logging.getLogger("fedeeg").warning(note)
+    return results
+
+
+def folder_for(out: str | Path, study: Study) -> Path:
+    if not isinstance(out, str | os.PathLike):
+        raise InputError(f"out is the path of a folder for the results, and not {out!r}.")
+    check_folder(folder := Path(os.path.expanduser(out)), study)  # noqa: PTH111
+    return folder
+
+
+def simulate(
+    experiment: Experiment,
+    dataset: Dataset,
+    sites: Sites,
+    out: Path | None,
+    *,
+    jobs: int | None,
+    cluster: str | None = None,
+    console: Console | None = None,
+) -> Json:
+    """From what `prepare` gives to the results. Without `out`, nothing is written."""
+    study, console, adapts = experiment.study, console or Console(quiet=True), experiment.own.adapt
+    folds = make_folds(study, experiment.simulation, experiment.windows, sites, adapts=bool(adapts))
     _require_group(study, folds)
     require_unseen(experiment, folds)
     console.print(_announce(experiment, dataset, sites, folds))
     outcomes = run_folds(experiment, folds, out, jobs=jobs, cluster=cluster, console=console)
     results = build_results(experiment, dataset, sites, folds, outcomes)
+    if out is None:
+        return results
     model = None
     if experiment.simulation.protocol == "holdout" and "federated" in outcomes:
         weights = outcomes["federated"][0].weights
@@ -127,6 +160,8 @@ def prepare(
     simulation = study.simulation
     if simulation is None:
         raise InputError("The study has no [simulation] table. Add one that names a dataset.")
+    if (device := str(device)) not in ("auto", "cpu", "cuda"):
+        raise InputError(f"--device is auto, cpu or cuda, not {device!r}.")
     device, dataset = choose_device(device), dataset or dataset_named(simulation.dataset)
     # So that a model that cannot take this data says so before any wait.
     set_weights(network_of(study), initial_weights(study, ""))

@@ -1,6 +1,7 @@
 """A simulation's study, from its file and its flags."""
 
 import copy
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -58,6 +59,26 @@ _KEYS = {
 }
 
 
+def in_python(message: str) -> str:
+    """A message that names options, with the keys that they set in their place."""
+    keys = {name: ".".join(key) for name, key in _KEYS.items()} | {"model": "model"}
+    keys |= {name: name for name in ("out", "device", "seed")}
+    return re.sub(
+        r"(?<![\w-])--([a-z-]+)", lambda flag: keys.get(flag[1].replace("-", "_"), flag[0]), message
+    )
+
+
+def plain_tables(given: Any) -> Any:
+    """Python's many ways to write a value, as the one that a study file has."""
+    if isinstance(given, Mapping):
+        return {str(key): plain_tables(value) for key, value in given.items()}
+    if isinstance(given, list | tuple | range):
+        return [plain_tables(value) for value in given]
+    if hasattr(given, "tolist") and not isinstance(given, type):  # of NumPy and pandas
+        return plain_tables(given.tolist())
+    return str(given) if isinstance(given, Path) else given
+
+
 def flags_of(options: Mapping[str, Any]) -> Tables:
     """The tables that a command's options set. Those that are None were not given."""
     flags: Tables = {} if options.get("seed") is None else {"seed": options["seed"]}
@@ -87,7 +108,10 @@ def load_study(
     InputError
         If a key is unknown or wrong, or if no data set is named.
     """
-    file, flags = Path(path) if path else None, with_study_choices(flags or {})
+    if not (isinstance(path, str | Path | None) and isinstance(flags, Mapping | None)):
+        raise InputError("load_study takes a file's path or None, and then a dict of tables.")
+    file, flags = Path(path) if path else None, with_study_choices(plain_tables(flags or {}))
+    check_keys(Study, {name: value for name, value in flags.items() if value is not None})
     tables: Tables = {"format": 1} | read_tables(file) if file else {}
     with in_file(file):
         check_keys(Study, tables)

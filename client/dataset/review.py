@@ -1,7 +1,7 @@
 """Going through a site's recordings: what each holds, what it yields, and what is wrong."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import mne
@@ -20,6 +20,7 @@ from fedeeg.errors import InputError, abridge
 from study.schema import SIGNAL_DEFAULTS, Signal, Study
 
 UNLABELLED = "(no label)"
+Reader = Callable[[Listing], mne.io.BaseRaw]
 
 
 @dataclass(kw_only=True)
@@ -43,10 +44,13 @@ class Review:
         return counts
 
 
-def review_site(site: SiteFolder, study: Study | None, *, clean: bool = False) -> Iterator[Review]:
+def review_site(
+    site: SiteFolder, study: Study | None, *, clean: bool = False, read: Reader | None = None
+) -> Iterator[Review]:
     """One at a time.
 
     Without a study, windows are the default ones, on a file's own channels, and cleaned if `clean`.
+    `read` gives recordings that are not files.
     """
     seen = Seen()
     earlier: dict[str, tuple[str | None, list[tuple[int, str]]]] = {}
@@ -55,6 +59,9 @@ def review_site(site: SiteFolder, study: Study | None, *, clean: bool = False) -
         review = Review(listing=listing)
         with collected_warnings() as warnings:
             try:
+                review.raw = (
+                    read(listing) if read else read_raw(site.path / listing.file, listing.hints)
+                )
                 _fill(review, site, study, clean)
             except NotARecording as error:
                 if listing.named:
@@ -91,8 +98,8 @@ def _set_aside(review: Review, twin: str, *, alike: bool) -> None:
 
 
 def _fill(review: Review, site: SiteFolder, study: Study | None, clean: bool) -> None:
-    listing, file = review.listing, review.listing.file
-    raw = review.raw = read_raw(site.path / file, listing.hints)
+    listing, file, raw = review.listing, review.listing.file, review.raw
+    assert raw is not None
     found = review.survey = survey(raw)
     if not found.channels:
         raise InputError(

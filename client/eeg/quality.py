@@ -14,8 +14,8 @@ _FLAT_UV = 1.0  # peak to peak; a dead Emotiv channel flickers by one step of 0.
 _CLIPPED_UV = 100.0  # weaker signals can dwell on their peak by rounding alone
 _CLIPPED_SHARE = 0.02
 _DEAD_SHARE = 0.5
-_PLAUSIBLE_UV = (0.2, 2000.0)
-_OFF_HEAD_UV = 2.5
+PLAUSIBLE_UV = (0.2, 2000.0)
+OFF_HEAD_UV = 2.5
 _WRONG_GAIN = 30  # times the other channels; no scalp site differs so from the rest
 _USUAL_UV = (5.0, 200.0)  # a channel in here is right, however wrong most of the others are
 FINGERPRINT_BLOCKS = 60
@@ -50,7 +50,7 @@ class Survey:
 
     @property
     def unit_error(self) -> str | None:
-        if self.typical_uv is None or _PLAUSIBLE_UV[0] <= self.typical_uv <= _PLAUSIBLE_UV[1]:
+        if self.typical_uv is None or PLAUSIBLE_UV[0] <= self.typical_uv <= PLAUSIBLE_UV[1]:
             return None
         return (
             f"The amplitude is implausible: about {self.typical_uv:.2g} µV, where EEG has tens. "
@@ -62,7 +62,7 @@ class Survey:
         if self.unit_error:
             return [self.unit_error]
         found = [f"{name} is dead: {why} for most of the time." for name, why in self.dead.items()]
-        if self.typical_uv is not None and self.typical_uv < _OFF_HEAD_UV and self.live:
+        if self.typical_uv is not None and self.typical_uv < OFF_HEAD_UV and self.live:
             found.append(f"The signal is only {self.typical_uv:.1f} µV. Was the headset on a head?")
         return found
 
@@ -80,13 +80,16 @@ def merged(stretches: np.ndarray) -> np.ndarray:
     return np.column_stack([starts[np.r_[True, apart]], stops[np.r_[apart, True]]])
 
 
-def survey(raw: mne.io.BaseRaw) -> Survey:
+def survey(raw: mne.io.BaseRaw, *, epoch: int | None = None) -> Survey:
+    """If it is made of epochs of `epoch` samples, end to end, each is judged apart."""
     picks = mne.pick_types(raw.info, eeg=True, exclude=()).tolist()
     names, n_times = [raw.ch_names[pick] for pick in picks], int(raw.n_times)
     if not picks:
         return Survey(channels=[], std_uv=[], typical_uv=None, faults=[], dead={}, fingerprints={})
-    size = min(max(round(_BLOCK_SECONDS * raw.info["sfreq"]), 8), n_times)
-    starts = np.minimum(np.arange(0, n_times, size), n_times - size)  # the last block overlaps
+    epoch = epoch or n_times
+    size = min(max(round(_BLOCK_SECONDS * raw.info["sfreq"]), 8), epoch)
+    within = np.minimum(np.arange(0, epoch, size), epoch - size)  # the last block overlaps
+    starts = np.add.outer(np.arange(0, n_times, epoch), within).ravel()
     per_chunk = max(CHUNK_VALUES // (len(raw.ch_names) * size), 1)
     parts, moments, counted = [], [], 0
     for first in range(0, len(starts), per_chunk):

@@ -1,5 +1,6 @@
 """Fitting a shared model to a new person. A study's tests and `predict` both do it here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,9 @@ from client.learning.training import model_with, predict
 from models.weights import Weights
 from study.schema import Adaptation, Study
 from study.seeds import derive_seed
+
+# From a network, one person's unlabelled inputs and a seed to the network for that person.
+Adapt = Callable[[nn.Module, np.ndarray, int], nn.Module]
 
 
 @dataclass(frozen=True)
@@ -82,11 +86,13 @@ def before_and_after(
     labelled: bool,
     device: str,
     whole: np.ndarray | None = None,
+    adapt: Adapt | None = None,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Probabilities (n, n_classes) for a subject's second part, as the first adapts the model.
 
     Last comes whether self-training was unsure of the subject.
     If both parts are all of the subject, `whole` may give their inputs, to save aligning again.
+    `adapt` follows the study's own unlabelled methods.
     """
     calibration, tested = calibrated(study, windows, split) if whole is None else (whole, whole)
     model, first = model_with(study, weights, device), split.test[0]
@@ -97,4 +103,8 @@ def before_and_after(
         fine_tune(model, examples, study, seed=derive_seed(study.seed, "adapt", *place))
     else:
         unsure = adapt_unlabelled(model, calibration, study.adaptation)
+    if adapt:
+        model = adapt(
+            model, calibration, derive_seed(study.seed, "adapt", str(windows.subjects[first]))
+        )
     return before, predict(model, tested), unsure

@@ -109,7 +109,14 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
                 is_whole = study.adaptation.calibration == "whole" and not labelled
                 whole = test_inputs[rows] if is_whole else None
                 unadapted[rows], probabilities[rows], unsure[rows] = before_and_after(
-                    scoring, weights, windows, split, labelled=labelled, device=device, whole=whole
+                    scoring,
+                    weights,
+                    windows,
+                    split,
+                    labelled=labelled,
+                    device=device,
+                    whole=whole,
+                    adapt=experiment.own.adapt,
                 )
                 done += len(split.train) * study.adaptation.epochs * labelled
         if study.level == "subject":
@@ -149,7 +156,7 @@ def _train(
         windows = {site: experiment.windows.take(fold.train[site]) for site in sites}
         rehearse(study, windows, fold.name, device, on_round, keepers)
     else:
-        strategy = experiment.strategy() if experiment.strategy else None
+        strategy = experiment.own.strategy() if experiment.own.strategy else None
         federate(
             study,
             sites,

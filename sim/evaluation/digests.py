@@ -21,6 +21,7 @@ _CODE = (
     "client/federation/app.py",
     "client/federation/privacy/masking.py",
     "server/*.py",
+    "server/own_strategy/*.py",
     "sim/grid.py",
     "sim/evaluation/arms.py",
     "sim/evaluation/people.py",

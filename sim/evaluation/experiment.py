@@ -10,9 +10,20 @@ from flwr.serverapp.strategy import Strategy
 from client.dataset.sheets.patients import Patient
 from client.eeg.cleaning.losses import Loss
 from client.eeg.windows import Windows
+from client.learning.calibration import Adapt
 from client.learning.examples import Examples
 from models.weights import Weights
 from study.schema import Simulation, Study
+
+
+@dataclass(frozen=True, kw_only=True)
+class Own:
+    """What a researcher gave in Python, and a study file cannot say."""
+
+    parts: tuple[str, ...] = ()  # of "data", "network", "strategy" and "adaptation"
+    strategy: Callable[[], Strategy] | None = None
+    adapt: Adapt | None = None
+    digest: str = ""  # of all that code
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +42,7 @@ class Experiment:
     device: str
     runtime: str = "inprocess"
     keeps_weights: bool = False  # of the federated arm; a holdout always does
-    strategy: Callable[[], Strategy] | None = None  # a notebook's own
+    own: Own = Own()
     site_pool: joblib.Parallel | None = None  # processes in which the sites train side by side
 
 

@@ -25,7 +25,10 @@ class Fold:
     adaptations: tuple[Split, ...] = ()  # together their test windows are the fold's
 
 
-def make_folds(study: Study, simulation: Simulation, windows: Windows, sites: Sites) -> list[Fold]:
+def make_folds(
+    study: Study, simulation: Simulation, windows: Windows, sites: Sites, *, adapts: bool = False
+) -> list[Fold]:
+    """If it `adapts`, test subjects are calibrated even where the study has no method for that."""
     folds = []
     rows = by_subject(windows.subjects)
     members = {site: np.sort(np.concatenate([rows[s] for s in who])) for site, who in sites.items()}
@@ -40,7 +43,7 @@ def make_folds(study: Study, simulation: Simulation, windows: Windows, sites: Si
             fold = Fold(name=name, train={home_sites(sites)[name]: split.train}, test=split.test)
         else:
             splits = tuple(
-                s for one in group for s in _splits(study, simulation, windows, rows[one])
+                s for one in group for s in _splits(study, simulation, windows, rows[one], adapts)
             )
             fold = Fold(
                 name=name,
@@ -66,12 +69,13 @@ def _thinned(windows: Windows, rows: np.ndarray, share: float) -> np.ndarray:
 
 
 def _splits(
-    study: Study, simulation: Simulation, windows: Windows, rows: np.ndarray
+    study: Study, simulation: Simulation, windows: Windows, rows: np.ndarray, adapts: bool
 ) -> tuple[Split, ...]:
     """How one test subject's row indices (n_own,) divide into those to adapt on and to test on."""
     if simulation.protocol == "adaptive":
         return _halves(study, windows, str(windows.subjects[rows[0]]))
-    return (calibration_split(study, windows, rows),) if study.adaptation.is_unlabelled else ()
+    calibrates = adapts or study.adaptation.is_unlabelled
+    return (calibration_split(study, windows, rows),) if calibrates else ()
 
 
 def _test_groups(

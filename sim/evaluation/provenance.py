@@ -26,7 +26,10 @@ def recording_digests(windows: Windows) -> dict[str, set[str]]:
     found = defaultdict(set)
     for first in np.unique(windows.recordings, return_index=True)[1]:
         tenths = np.round(10 * windows.signals[first]).astype("<i8")  # alike on every machine
-        found[str(windows.subjects[first])].add(hashlib.sha256(tenths.tobytes()).hexdigest()[:16])
+        if tenths.any():  # or all signals on a tiny scale would be one
+            found[str(windows.subjects[first])].add(
+                hashlib.sha256(tenths.tobytes()).hexdigest()[:16]
+            )
     return dict(sorted(found.items()))
 
 

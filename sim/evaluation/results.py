@@ -47,6 +47,7 @@ def build_results(
         "synthetic": dataset.synthetic,
         "model": study.model.name,
         **base_origin(study),
+        **({"own": list(experiment.own.parts)} if experiment.own.parts else {}),
         "protocol": simulation.protocol,
         "level": study.level,
         "target_data": _target_data(experiment),
@@ -174,7 +175,7 @@ def _describe(experiment: Experiment, fold: Fold) -> Json:
 def _target_data(experiment: Experiment) -> str:
     if experiment.simulation.protocol in ("adaptive", "intra"):
         return "labelled"
-    return experiment.study.target_data
+    return "unlabelled" if experiment.own.adapt else experiment.study.target_data
 
 
 def _borrowers(experiment: Experiment, folds: Sequence[Fold]) -> list[str]:
@@ -259,7 +260,9 @@ def _notes(experiment: Experiment, dataset: Dataset, folds: Sequence[Fold]) -> l
     ]
     if _target_data(experiment) == "labelled":
         notes += dataset.within_subject_notes
-    if _target_data(experiment) == "unlabelled" and experiment.study.calibrates:
+    if _target_data(experiment) == "unlabelled" and (
+        experiment.study.calibrates or experiment.own.adapt
+    ):
         notes += _calibration_notes(experiment, dataset, folds)
     if simulation.protocol == "intra":
         notes.append("Each model saw one subject only, so in no arm was anything shared.")

@@ -14,23 +14,26 @@ from sim.evaluation.protocols import Fold
 from sim.execution.cluster import run_on_cluster
 from sim.execution.progress import Progress
 from sim.execution.store import FoldStore
-from sim.execution.workers import run_tasks
+from sim.execution.workers import run_task, run_tasks
 from study.schema import Arm
 
 
 def run_folds(
     experiment: Experiment,
     folds: Sequence[Fold],
-    out: Path,
+    out: Path | None,
     *,
     jobs: int | None,
     cluster: str | None = None,
     console: Console,
 ) -> dict[Arm, list[Outcome]]:
+    """Without `out`, they run in this process and none is kept."""
     arms: list[Arm] = [arm for arm in get_args(Arm) if arm in experiment.simulation.arms]
+    tasks = [(fold, arm) for fold in folds for arm in arms]
+    if out is None:
+        return {arm: [run_task(experiment, (f, arm), 0, None)[1] for f in folds] for arm in arms}
     store = FoldStore(out / "folds", experiment)
     store.folder.mkdir(parents=True, exist_ok=True)
-    tasks = [(fold, arm) for fold in folds for arm in arms]
     done = {(fold.name, arm): kept for fold, arm in tasks if (kept := store.load(fold, arm))}
     if done:
         console.print(f"Reusing {len(done)} of {len(tasks)} fold results from {store.folder}.")

@@ -39,6 +39,7 @@ class FoldStore:
             json.dumps([experiment.homes, versions()], sort_keys=True),
             experiment.windows.digest,
             code_digest(),
+            experiment.own.digest,
         ])  # fmt: skip
 
     def _path(self, fold: Fold, arm: Arm) -> Path:

@@ -39,6 +39,10 @@ def check_folder(out: Path, study: Study) -> None:
 def write_folder(out: Path, study: Study, results: Json, model: SavedModel | None) -> Path | None:
     """Returns where different, earlier results went, if there were any."""
     study_toml = to_toml(study)
+    if own := results.get("own"):
+        study_toml = (
+            f"# Given in Python, and missing from this file: {', '.join(own)}.\n{study_toml}"
+        )
     contents = {
         "study.toml": study_toml.encode(),
         "subjects.csv": _subjects_csv(results).encode(),
@@ -76,7 +80,9 @@ def _record(study: Study, results: Json) -> Record:
     """Privacy withholds counts and scores, unless the data is public anyway."""
     known: Json = {"written_by": "simulation", "settings": settings_of(study)}
     known |= {"unit": results["split_by"], "credit": results["credit"]}
-    if study.privacy and not dataset_named(results["dataset"]).public:
+    if study.privacy and (
+        "data" in results.get("own", ()) or not dataset_named(results["dataset"]).public
+    ):
         return Record(sites=dict.fromkeys(results["sites"], SiteRecord()), **known)
     federated, everyone = results["arms"]["federated"], itertools.chain(*results["sites"].values())
     sites = {

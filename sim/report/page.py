@@ -23,11 +23,12 @@ def render_report(results: Json, study_toml: str) -> str:
     answer, reasons = wording.verdict(results)
     return render(
         "sim/report/report.html.jinja",
-        {"level": "window", "dropped": {}} | results,
+        {"level": "window", "dropped": {}, "own": []} | results,
         auc_text=auc_text,
         loss_cells=cells,
         study_toml=study_toml,
         protocol_name=_PROTOCOLS[results["protocol"]].format(unit=results["split_by"]),
+        warnings=wording.warnings_in(results["notes"]),
         answer=answer,
         reasons=reasons,
         against_local=wording.comparison(results, "local"),

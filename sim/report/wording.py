@@ -1,9 +1,16 @@
 """Results in words, for the page and the terminal alike. `results` is results.json."""
 
+from collections.abc import Iterable
+
 from fedeeg.aliases import Json
 from fedeeg.formatting import points, points_range
 
 _LEVEL = 0.05
+
+
+def warnings_in(notes: Iterable[str]) -> list[str]:
+    """The notes that must be seen before any figure is believed."""
+    return [note for note in notes if note.startswith(("LEAKAGE", "WARNING"))]
 
 
 def comparison(results: Json, against: str) -> Json | None:

@@ -38,7 +38,12 @@ def read_fif(path: Path, hints: Hints) -> Source:
     with blamed_on(path, "it is not a continuous FIF recording"):
         _require_no_loop(path)
         raw = mne.io.read_raw_fif(path, verbose="error")
-        return _source(path, raw, unit="V", scale=1, is_typed=True)
+        return in_volts(path, raw)
+
+
+def in_volts(path: Path, raw: mne.io.BaseRaw) -> Source:
+    """Of a recording that MNE made itself, so that its channel types are meant."""
+    return _source(path, raw, unit="V", scale=1, is_typed=True)
 
 
 def read_eeglab(path: Path, hints: Hints) -> Source:
