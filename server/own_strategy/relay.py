@@ -14,7 +14,7 @@ from server.client_manager import ClientManager
 from server.own_strategy import rules
 from server.strategies import mean_of, statistics_of
 from study.messages import Order, Update, share_of
-from study.seeds import derive_seed, seeded_everywhere
+from study.seeds import derive_seed, seeded
 
 _ROUND, _PULL = "server-round", "proximal-mu"  # Flower's names
 _NAP, _MOST_NAPS = 0.9, 3  # Flower sleeps a second between looks for more nodes
@@ -35,7 +35,7 @@ class Relay:
         nodes = {self._sites.nodes[name]: name for name in self._sites.present(order.round)}
         rules.require_nodes(self._strategy, len(nodes))
         arrays, grid = self._arrays(order, order.weights), _Nodes(list(nodes))
-        with self._calling("configure_train"), seeded_everywhere(_seed(order, "sample")):
+        with self._calling("configure_train"), seeded(_seed(order, "sample")):
             sent = list(self._strategy.configure_train(order.round, arrays, ConfigRecord(), grid))  # type: ignore[arg-type]
             asked = {message.metadata.dst_node_id: message for message in sent}
             if len(asked) < len(sent) or asked.keys() - nodes.keys():
@@ -51,7 +51,7 @@ class Relay:
     ) -> tuple[Weights, Weights]:
         each = list(updates)  # under masking there is one, which is the mean
         replies = [self._reply(order, *pair) for pair in zip(each, self._asked, strict=False)]
-        with self._calling("aggregate_train"), seeded_everywhere(_seed(order, "combine")):
+        with self._calling("aggregate_train"), seeded(_seed(order, "combine")):
             answer = self._strategy.aggregate_train(order.round, replies)
             if not (isinstance(answer, tuple) and isinstance(answer[0], ArrayRecord)):
                 self._refuse(
@@ -102,8 +102,8 @@ class Relay:
         pull = federation.proximal_mu * (federation.strategy == "fedprox")
         if (wanted := config.pop(_PULL, pull)) != pull:
             self._refuse(
-                f"asks for a {_PULL} of {wanted!r}, and sites keep the study's in every round. Give "
-                f"federation={{'strategy': 'fedprox', 'proximal_mu': {wanted!r}}} as well"
+                f"asks for a {_PULL} of {wanted!r}, and sites keep the study's in every round. "
+                f"Give federation={{'strategy': 'fedprox', 'proximal_mu': {wanted!r}}} as well"
             )
         if unread := sorted(config.keys() - {_ROUND}):
             self._refuse(

@@ -11,7 +11,7 @@ import torch
 
 from fedeeg.atomic import write_atomically
 from fedeeg.digest import digest_of
-from sim.evaluation.digests import code_digest, start_digest, versions
+from sim.evaluation.digests import code_digest, network_digest, start_digest, versions
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
 from study.schema import Arm
@@ -40,6 +40,7 @@ class FoldStore:
             experiment.windows.digest,
             code_digest(),
             experiment.own.digest,
+            *network_digest(experiment.study),
         ])  # fmt: skip
 
     def _path(self, fold: Fold, arm: Arm) -> Path:

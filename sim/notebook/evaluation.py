@@ -6,52 +6,40 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-import mne
-import numpy as np
 import pandas as pd
 from flwr.serverapp.strategy import Strategy
 from rich.console import Console
 from torch import Tensor, nn
 
-from fedeeg.errors import InputError, abridge, explained
-from models.registry import MODELS, Architecture
-from models.spec import ModelSpec
+from fedeeg.errors import InputError, explained
+from models.registry import OWN
 from server.own_strategy import rules
 from server.strategies import statistics_of
 from sim.datasets.base import Cohort, Dataset
-from sim.datasets.folder import FOLDER
-from sim.datasets.registry import dataset_named
 from sim.evaluation.experiment import Own
-from sim.notebook.data import columns
-from sim.notebook.data.arrays import array_source
+from sim.notebook.arguments import recognised, stated_by, study_of
 from sim.notebook.data.given import Data
-from sim.notebook.data.raws import raw_source
-from sim.notebook.data.source import Source
 from sim.notebook.fingerprint import fingerprint
 from sim.notebook.methods import adapter, strategy_maker
 from sim.notebook.result import result_of
+from sim.own_model import Network, model_tables
 from sim.report.wording import warnings_in
 from sim.run import folder_for, prepare, simulate
-from sim.studies import in_python, load_study, plain_tables
-from study.defaults import merge, resolve
-from study.file import absolute, with_study_choices
-from study.global_model import initial_weights, network_of
+from sim.studies import in_python
+from study.defaults import merge
+from study.global_model import initial_weights
 from study.schema import Study
-from study.seeds import seeded_everywhere
-from study.validation import Tables, check_keys
 
-_OWN = "own"
 _SHOWN_WARNINGS = 12
 
 
 def evaluate(
     data: Data | Mapping[Any, Any] | str | Path,
     *,
-    model: str | Callable[[ModelSpec], nn.Module] | None = None,
+    model: Network = None,
     strategy: Strategy | Callable[[], Strategy] | str | None = None,
     adapt: Callable[[nn.Module, Tensor], nn.Module | None] | None = None,
     sites: Any = None,
@@ -67,10 +55,9 @@ def evaluate(
     data : Data, dict, str or Path
         Your own windows, a dict from each subject to their `mne.Epochs` or annotated `mne.io.Raw`
         (or a list of them), the name of a data set, or the `Path` of sites' folders.
-    model : str, callable or None
-        A model's name, or a function from a `ModelSpec` to your own network. That maps inputs
-        (n, n_chans, n_times) to logits (n, n_classes), and its last layer is an `nn.Linear` named
-        `classifier`. If None, the study's default is used.
+    model : str, class, callable, torch.nn.Module or None
+        A model's name, or your own network, as docs/models.md tells. That maps inputs
+        (n, n_chans, n_times) to logits (n, n_classes). If None, the study's default is used.
     strategy : Strategy, callable, str or None
         A Flower strategy for the federated arm, what makes one, or the name of a built-in one.
         If None, the study's own is used.
@@ -109,15 +96,15 @@ def evaluate(
         logger "fedeeg", which prints them.
     """
     shown: list[str] = []
-    with _explained(), _network(model) as named:
-        data = _recognised(data)
-        stated = _stated(merge(tables, named), data, sites, strategy, adapts=adapt is not None)
+    with _explained(), model_tables(model) as named:
+        data = recognised(data)
+        stated = stated_by(merge(tables, named), data, sites, strategy, adapts=adapt is not None)
         make = None if isinstance(strategy, str | None) else strategy_maker(strategy)
-        study, dataset = _study_of(data, stated, make() if make else None)
+        study, dataset = study_of(data, stated, make() if make else None)
         folder = None if out is None else folder_for(out, study)
         given = {
             "data": not isinstance(data, str | Path),
-            "network": study.model.name == _OWN,
+            "network": study.model.name == OWN,
             "strategy": make is not None,
             "adaptation": adapt is not None,
         }
@@ -129,7 +116,7 @@ def evaluate(
         dataset = replace(dataset, notes=(*dataset.notes, *_notes(study, own)))
         experiment, dataset, homes = prepare(study, device=device, dataset=_telling(dataset, shown))
         if folder and {*own.parts} - {"data"}:
-            own = replace(own, digest=_digest(study, model, own, adapt, shown))
+            own = replace(own, digest=_digest(model, own, adapt, shown))
         results = simulate(
             replace(experiment, own=own), dataset, homes, folder, jobs=1, console=console
         )
@@ -150,98 +137,6 @@ def _explained() -> Iterator[None]:
         raise InputError(explained(error)) from error
 
 
-def _recognised(data: Any) -> Data | Mapping[Any, Any] | str | Path:
-    """A mapping that is left holds recordings."""
-    if isinstance(data, tuple) and len(data) == 3 and isinstance(data[2], pd.DataFrame):
-        return Data.from_moabb(*data)
-    if isinstance(data, Mapping) and data:
-        first = next(iter(data.values()))
-        first = first[0] if isinstance(first, list | tuple) and first else first
-        return Data.from_epochs(data) if isinstance(first, mne.BaseEpochs) else data
-    if isinstance(data, mne.BaseEpochs):
-        return Data.from_epochs(data)
-    if not isinstance(data, Data | str | Path):
-        raise InputError(
-            "data is a Data, a dict from each subject to their mne.Epochs or mne.io.Raw, a data "
-            f"set's name or a folder's Path, and not this {type(data).__name__}. For arrays, use "
-            "Data(signals, labels, subjects, channels, sfreq)."
-        )
-    return data
-
-
-def _stated(tables: Tables, data: Any, sites: Any, strategy: Any, *, adapts: bool) -> Tables:
-    """The arguments, as the tables of a study file."""
-    stated = {name: value for name, value in plain_tables(tables).items() if value is not None}
-    check_keys(Study, stated)
-    simulation, more = stated.get("simulation", {}), Tables()
-    if sites is not None and "sites" in simulation:
-        raise InputError("sites and simulation.sites say the same. Give only one.")
-    if (sites := simulation.get("sites") if sites is None else sites) is not None:
-        each = data.subjects if isinstance(data, Data) else None
-        each = None if each is None else columns.subjects_of(each, np.size(each)).tolist()
-        sites = int(sites) if isinstance(sites, Integral) else columns.sites_of(sites, each)
-        more["simulation"] = {"sites": sites}
-    if isinstance(tested := simulation.get("test_subjects"), list):
-        more = merge(more, {"simulation": {"test_subjects": list(map(str, tested))}})
-    if isinstance(classes := stated.get("classes"), list):
-        more["classes"] = list(map(str, classes))
-    if isinstance(strategy, str):
-        if "strategy" in stated.get("federation", {}):
-            raise InputError("strategy and federation.strategy say the same. Give only one.")
-        more["federation"] = {"strategy": strategy}
-    # The recommended recipe's self-training would be taken for the new method's work.
-    alone = {"adaptation": {"self_training": False, "cautious": False}} if adapts else {}
-    return with_study_choices(merge(alone, stated, more))
-
-
-def _study_of(data: Any, stated: Tables, strategy: Strategy | None) -> tuple[Study, Dataset]:
-    stated, source = merge(rules.settings_for(strategy) if strategy else {}, stated), None
-    if isinstance(data, Path):
-        named = {"dataset": "folder", "data": absolute(data)}
-    elif isinstance(data, str):
-        named = {"dataset": data}
-    else:
-        named, source = (
-            {"dataset": _OWN},
-            (array_source if isinstance(data, Data) else raw_source)(data, stated),
-        )
-
-    def resolved(more: Tables) -> Study:
-        tables = merge(stated, {"simulation": named}, more)
-        return (
-            resolve(tables, data_defaults=source.defaults) if source else load_study(None, tables)
-        )
-
-    study = resolved({})
-    if strategy and study.from_sums and "optimizer" not in stated.get("training", {}):
-        # A strategy combines weights, so sites must train some.
-        study = resolved({"training": {"optimizer": "adam" if study.level == "subject" else "sgd"}})
-    return _loaded(study, source) if source else (study, dataset_named(named["dataset"].lower()))
-
-
-def _loaded(study: Study, source: Source) -> tuple[Study, Dataset]:
-    cohort, simulation = source.load(study), study.simulation
-    assert simulation
-    if lost := sorted(set(source.subjects) - set(cohort.windows.subjects.tolist())):
-        cohort = replace(
-            cohort,
-            notes=(
-                *cohort.notes,
-                f"WARNING: subjects without a usable window were left out: {len(lost)}.",
-            ),
-            warnings=(*cohort.warnings, f"No window is left of {abridge(lost)}."),
-        )
-        if isinstance(simulation.sites, dict):
-            left = {
-                site: [s for s in own if s not in lost] for site, own in simulation.sites.items()
-            }
-            simulation = simulation.model_copy(
-                update={"sites": {k: v for k, v in left.items() if v}}
-            )
-    dataset = replace(FOLDER, load=lambda *_: cohort, credit="Your own data.")
-    return study.model_copy(update={"simulation": simulation}), dataset
-
-
 def _notes(study: Study, own: Own) -> list[str]:
     """On the researcher's methods. Raises if the strategy does not fit the study."""
     notes = []
@@ -260,11 +155,8 @@ def _notes(study: Study, own: Own) -> list[str]:
     return notes
 
 
-def _digest(study: Study, model: Any, own: Own, adapt: Any, shown: list[str]) -> str:
-    """Of the code, and of what it makes, since a factory may read its weights from a file."""
-    with seeded_everywhere(0):
-        network = network_of(study) if "network" in own.parts else None
-        found = fingerprint(model, network, own.strategy and own.strategy(), adapt)
+def _digest(model: Network, own: Own, adapt: Any, shown: list[str]) -> str:
+    found = fingerprint(model, own.strategy and own.strategy(), adapt)
     if found is None:
         why = "holds something that cannot be compared, such as an open file"
         _show([f"WARNING: your code {why}, so no fold is reused."], shown)
@@ -291,27 +183,3 @@ def _show(texts: Iterable[str], shown: list[str]) -> None:
             shown.append(text)
             if not text.startswith("LEAKAGE"):
                 logging.getLogger("fedeeg").warning(text)
-
-
-@contextmanager
-def _network(model: Any) -> Iterator[Tables]:
-    """The tables that name it, while it is registered."""
-    named = {} if model is None else {"model": {"name": model if isinstance(model, str) else _OWN}}
-    with _registered(model if callable(model) else None):
-        yield named
-
-
-@contextmanager
-def _registered(build: Callable[[ModelSpec], nn.Module] | None) -> Iterator[None]:
-    def checked(spec: ModelSpec, *, opacus: bool) -> nn.Module:
-        model = build(spec)  # type: ignore[misc]
-        if not isinstance(getattr(model, "classifier", None), nn.Linear):
-            raise InputError("Your network's last layer must be an nn.Linear named classifier.")
-        return model
-
-    if build:
-        MODELS[_OWN] = Architecture(checked, (_OWN,))
-    try:
-        yield
-    finally:
-        MODELS.pop(_OWN, None)

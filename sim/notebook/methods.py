@@ -14,7 +14,7 @@ from client.learning.calibration import Adapt
 from fedeeg.errors import InputError, own_code
 from server.own_strategy.rules import layers
 from study.schema import Study
-from study.seeds import seeded_everywhere
+from study.seeds import seeded
 
 
 def strategy_maker(given: Any) -> Callable[[], Strategy]:
@@ -59,7 +59,7 @@ def adapter(given: Any, study: Study) -> Adapt:
 
     def adapt(model: nn.Module, inputs: np.ndarray, seed: int) -> nn.Module:
         model = copy.deepcopy(model).eval()  # a frozen base is shared with everyone else
-        with seeded_everywhere(seed):
+        with seeded(seed):
             # Windows often come class by class, so their order would give the labels away.
             own = torch.tensor(inputs)[torch.randperm(len(inputs))].to(
                 next(model.parameters()).device

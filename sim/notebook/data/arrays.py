@@ -249,7 +249,7 @@ def _cohort(data: _Checked, given: Tables, study: Study) -> Cohort:
             warnings.append(f"{name}: Interpolated from their neighbours: {abridge(whys)}.")
         if not data.has_starts:
             starts[rows] = starts_of(signals[rows])
-        for same in (rows[labels[rows] == label] for label in set(labels[rows])):
+        for same in (rows[own] for own in by_subject(labels[rows]).values()):
             if len(set(starts[same])) == len(same):  # else they are not of one time line
                 order[same] = same[np.argsort(starts[same])]
     windows = replace(data.windows, signals=signals, labels=labels, starts=starts)

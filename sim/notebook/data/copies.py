@@ -36,9 +36,7 @@ def copies_in(windows: Windows) -> tuple[np.ndarray, list[str]]:
             "which were left out. If they are one person, this result is still too good."
         )
     if contradicted:
-        warnings.append(
-            f"WARNING: windows that are there twice, with two labels, were left out: {contradicted:,}."
-        )
+        warnings.append(f"WARNING: windows that have two labels were left out: {contradicted:,}.")
     return repeated, warnings
 
 

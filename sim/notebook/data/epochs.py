@@ -58,7 +58,7 @@ def gathered(given: Any, labels: Any = None, metadata: Any = None) -> dict[str, 
     dropped = sum(bool(why) and "IGNORED" not in why for *_, one in loaded for why in one.drop_log)
     notes |= {
         f"MNE had dropped {dropped:,} epochs.": dropped,
-        f"Epochs that are marked bad were left out: {everything.bad.sum():,}.": everything.bad.any(),
+        f"Epochs marked as bad were left out: {everything.bad.sum():,}.": everything.bad.any(),
         f"WARNING: subjects who have no epoch left were left out: {lost}.": lost,
     }
     return {
@@ -141,11 +141,12 @@ def _describe(
     )
     for key in (key for key in metadata if fold(str(key)) in _BAD_COLUMNS):
         bad |= metadata[key].isin([True]).to_numpy()
+    # Events count samples at the recording's rate, also after resampling.
+    starts = np.rint(epochs.events[:, 0] * epochs.info["sfreq"] / epochs._raw_sfreq)
     return pd.DataFrame({
         "subject": subject or people,
         "recording": name or recordings_in(metadata) or "",
         "label": events if labels is None else column("y", labels, count),
-        # Events count samples at the recording's rate, also after resampling.
-        "start": np.rint(epochs.events[:, 0] * epochs.info["sfreq"] / epochs._raw_sfreq).astype(int),
+        "start": starts.astype(int),
         "bad": bad,
     })  # fmt: skip
