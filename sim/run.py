@@ -33,6 +33,9 @@ from study.schema import Simulation, Study
 from study.secure_aggregation.masking import MAX_GROUP
 
 _MAX_REAL_SITES = 32
+# Without a handler it prints to stderr. Opacus gives the root logger one that adds the date.
+LOG = logging.getLogger("fedeeg")
+LOG.propagate = False
 
 
 def run_study(
@@ -89,7 +92,7 @@ def run_study(
     results = simulate(experiment, dataset, sites, out, jobs=jobs, cluster=cluster, console=console)
     for note in results["notes"] if console is None else ():  # a command prints them all
         if note.startswith("LEAKAGE"):
-            logging.getLogger("fedeeg").warning(note)
+            LOG.warning(note)
     return results
 
 

@@ -84,7 +84,9 @@ class Relay:
         return {key: weights[key] for key in order.weights if key not in self._hidden}
 
     def _arrays(self, order: Order, weights: Weights) -> ArrayRecord:
-        return ArrayRecord.from_torch_state_dict(self._shown(order, weights))
+        dtype = torch.float64 if rules.measures_distances(self._strategy) else torch.float32
+        shown = self._shown(order, weights)
+        return ArrayRecord.from_torch_state_dict({key: w.to(dtype) for key, w in shown.items()})
 
     def _require_plain(self, message: Message, order: Order) -> None:
         """A site does what the study says, so it would pass over any other request in silence."""

@@ -64,6 +64,11 @@ def takes_steps(strategy: Strategy) -> bool:
     return _has(strategy, (FedOpt, flower.FedAvgM, flower.QFedAvg))
 
 
+def measures_distances(strategy: Strategy) -> bool:
+    """Flower subtracts squared lengths for those, which in float32 leaves mostly rounding."""
+    return _has(strategy, (flower.MultiKrum, flower.Bulyan))
+
+
 def _has(strategy: Strategy, kinds: type | tuple[type, ...]) -> bool:
     return any(isinstance(one, kinds) for one in layers(strategy))
 

@@ -95,28 +95,24 @@ def study_of(data: Any, stated: Tables, strategy: Strategy | None) -> tuple[Stud
     study = resolved({})
     if strategy and study.from_sums and "optimizer" not in stated.get("training", {}):
         # A strategy combines weights, so sites must train some.
-        study = resolved({"training": {"optimizer": "adam" if study.level == "subject" else "sgd"}})
+        optimizer = "adam" if study.level == "subject" else "sgd"
+        study = resolved({"format": study.format, "training": {"optimizer": optimizer}})
     return _loaded(study, source) if source else (study, dataset_named(named["dataset"].lower()))
 
 
 def _loaded(study: Study, source: Source) -> tuple[Study, Dataset]:
+    """Whoever has no window is taken off the sites' lists."""
     cohort, simulation = source.load(study), study.simulation
     assert simulation
-    if lost := sorted(set(source.subjects) - set(cohort.windows.subjects.tolist())):
-        cohort = replace(
-            cohort,
-            notes=(
-                *cohort.notes,
-                f"WARNING: subjects without a usable window were left out: {len(lost)}.",
-            ),
-            warnings=(*cohort.warnings, f"No window is left of {abridge(lost)}."),
-        )
-        if isinstance(simulation.sites, dict):
-            left = {
-                site: [s for s in own if s not in lost] for site, own in simulation.sites.items()
-            }
-            simulation = simulation.model_copy(
-                update={"sites": {k: v for k, v in left.items() if v}}
-            )
+    present, expected = set(cohort.windows.subjects.tolist()), set(source.subjects)
+    if isinstance(simulation.sites, dict):
+        expected.update(*simulation.sites.values())
+        left = {site: [s for s in own if s in present] for site, own in simulation.sites.items()}
+        if sites := {site: own for site, own in left.items() if own}:
+            simulation = simulation.model_copy(update={"sites": sites})
+    if lost := sorted(expected - present):
+        note = f"WARNING: subjects without a usable window were left out: {len(lost)}."
+        warnings = (f"There is no usable window of {abridge(lost)}.", *cohort.warnings)
+        cohort = replace(cohort, notes=(*cohort.notes, note), warnings=warnings)
     dataset = replace(FOLDER, load=lambda *_: cohort, credit="Your own data.")
     return study.model_copy(update={"simulation": simulation}), dataset

@@ -1,6 +1,5 @@
 """A study from Python's objects, run as a command runs one."""
 
-import logging
 import secrets
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -27,7 +26,7 @@ from sim.notebook.methods import adapter, strategy_maker
 from sim.notebook.result import result_of
 from sim.own_model import Network, model_tables
 from sim.report.wording import warnings_in
-from sim.run import folder_for, prepare, simulate
+from sim.run import LOG, folder_for, prepare, simulate
 from sim.studies import in_python
 from study.defaults import merge
 from study.global_model import initial_weights
@@ -182,4 +181,4 @@ def _show(texts: Iterable[str], shown: list[str]) -> None:
         if text not in shown:
             shown.append(text)
             if not text.startswith("LEAKAGE"):
-                logging.getLogger("fedeeg").warning(text)
+                LOG.warning(text)

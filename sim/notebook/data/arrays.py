@@ -239,7 +239,7 @@ def _cohort(data: _Checked, given: Tables, study: Study) -> Cohort:
             continue
         found, places = data.surveys[name], length * np.arange(len(rows))
         mapped = _channel_map(name, found, study)
-        own = data.windows.signals[np.ix_(rows, [data.channels.index(c) for c in mapped.sources])]
+        own = data.windows.signals[rows][:, [data.channels.index(c) for c in mapped.sources]]
         signals[rows] = mapped.matrix @ np.nan_to_num(own) if mapped.interpolated else own
         for fault in (f for f in found.faults[::-1] if f.channel in mapped.sources):
             reasons[rows[fault.touches(places, places + length)]] = fault.reason

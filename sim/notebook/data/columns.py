@@ -83,8 +83,8 @@ def per_subject(given: Mapping[Any, Any], kind: type, what: str) -> list[tuple[s
 
 def sites_of(given: Any, subjects: Sequence[Any] | None) -> Sites:
     """From each site's people, each person's site, or a site for each of `subjects`."""
-    if isinstance(given, pd.Series) and not pd.api.types.is_integer_dtype(given.index):
-        given = given.to_dict() if subjects is None or len(given) != len(subjects) else given
+    if isinstance(given, pd.Series) and (subjects is None or len(given) != len(subjects)):
+        given = given.to_dict()
     if isinstance(given, Mapping):
         pairs = []
         for key, value in given.items():

@@ -19,7 +19,7 @@ from client.dataset.site_file import SiteFile
 from client.eeg.formats.mne_files import in_volts
 from client.eeg.formats.raw.convert import to_raw
 from client.eeg.formats.source import Hints, collected_warnings
-from client.eeg.marks import marks_of
+from client.eeg.marks import marker_key, marks_of
 from client.eeg.quality import Survey, survey
 from client.eeg.window_plan import TOO_SHORT
 from client.eeg.windows import concatenate, no_windows, planned_windows
@@ -118,7 +118,8 @@ def _reviews(
 ) -> Iterator[Review]:
     classes = {class_key(name): name for name in study.classes}
     # An annotation without a duration lasts until the next, even if that one is no class.
-    markers = {event: classes.get(class_key(event), "") for event in events}
+    distinct = {marker_key(event): event for event in events}.values()
+    markers = {event: classes.get(class_key(event), "") for event in distinct}
     site = SiteFolder(
         path=Path(),
         name="",
