@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,7 @@ class SavedModel:
         else:
             set_weights(model, self.weights)
         model = tuned(model, self.spec)
-        model.preprocessing = self.preprocessing  # type: ignore[assignment]
+        model.preprocessing = model.saved_signal = self.preprocessing  # type: ignore[assignment]
         return model.eval()
 
     def to_bytes(self) -> bytes:
@@ -110,7 +111,7 @@ def load_model(path: Path | str, network: Source | None = None) -> SavedModel:
         If the file is missing, damaged, not saved by fedeeg, or in a newer format, or if its
         network was not given, is another one, or is in a package that is not installed.
     """
-    if not Path(path).is_file():
+    if not (isinstance(path, str | PathLike) and Path(path).is_file()):
         raise InputError(f"There is no model file at {path}. A holdout run writes one.")
     try:
         with safetensors.safe_open(path, framework="pt") as file:

@@ -114,6 +114,8 @@ def simulate(
     console: Console | None = None,
 ) -> Json:
     """From what `prepare` gives to the results. Without `out`, nothing is written."""
+    if not isinstance(console, Console | None):
+        raise InputError("console is a rich.console.Console, which shows progress, or None.")
     study, console, adapts = experiment.study, console or Console(quiet=True), experiment.own.adapt
     folds = make_folds(study, experiment.simulation, experiment.windows, sites, adapts=bool(adapts))
     _require_group(study, folds)

@@ -27,7 +27,7 @@ def test_the_python_example_runs(tmp_path, monkeypatch):
 
 def test_the_notebook_example_runs():
     names = {}
-    exec(example("adaptation.md", "python"), names)
+    exec(example("python.md", "python"), names)
     assert len(names["frame"]) == 18
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from client.eeg.windows import Windows, by_subject
+from client.learning.slips import require_windows
 from models import spd
 from models.networks.tangent import EDGES, Tangent
 from models.tuning import Tuned
@@ -155,6 +156,7 @@ def model_inputs(model: nn.Module, signals: np.ndarray, reference: np.ndarray | 
         What `predict` takes: vectors for the tangent model, the outputs of a frozen base, and
         windows for the others. Aligned windows have no unit, and unaligned ones stay in µV.
     """
+    require_windows(model, signals, reference)
     return aligned_inputs(model, signals, None if reference is None else whitener(model, reference))
 
 

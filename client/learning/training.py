@@ -12,6 +12,7 @@ from client.learning.augmentation import augmented, cropped, followers
 from client.learning.device import precision
 from client.learning.examples import Examples
 from client.learning.limits import NO_LIMITS, Limits
+from client.learning.slips import explaining_inputs, require_network
 from fedeeg.errors import InputError
 from models.own.network import n_outputs_of, watching_constants
 from models.weights import Weights, all_finite, live_weights, set_weights, trained_parameters
@@ -160,9 +161,12 @@ def predict(model: nn.Module, inputs: np.ndarray, *, batch_size: int = 32) -> np
     InputError
         If an output of the network is not finite.
     """
+    require_network(model)
     device = next(model.parameters()).device
     model.eval()
-    logits = torch.cat([model(x.to(device)) for x in torch.from_numpy(inputs).split(batch_size)])
+    with explaining_inputs(model):
+        batches = torch.as_tensor(inputs).split(batch_size)
+        logits = torch.cat([model(x.to(device, torch.float32)) for x in batches])
     if not logits.isfinite().all():
         raise NotFiniteError
     return logits.softmax(dim=1).cpu().numpy()

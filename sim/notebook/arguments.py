@@ -38,6 +38,8 @@ def recognised(data: Any) -> Data | Mapping[Any, Any] | str | Path:
         first = next(iter(data.values()))
         first = first[0] if isinstance(first, list | tuple) and first else first
         return Data.from_epochs(data) if isinstance(first, mne.BaseEpochs) else data
+    if isinstance(data, str) and len(Path(data).parts) > 1:  # no data set's name has a slash
+        return Path(data)
     if isinstance(data, mne.BaseEpochs):
         return Data.from_epochs(data)
     if not isinstance(data, Data | str | Path):
@@ -58,7 +60,11 @@ def stated_by(tables: Tables, data: Any, sites: Any, strategy: Any, *, adapts: b
         raise InputError("sites and simulation.sites say the same. Give only one.")
     if (sites := simulation.get("sites") if sites is None else sites) is not None:
         each = data.subjects if isinstance(data, Data) else None
-        each = None if each is None else columns.subjects_of(each, np.size(each)).tolist()
+        each = (
+            None
+            if each is None
+            else columns.subjects_of(each, np.asarray(each, object).size).tolist()
+        )
         sites = int(sites) if isinstance(sites, Integral) else columns.sites_of(sites, each)
         more["simulation"] = {"sites": sites}
     if isinstance(tested := simulation.get("test_subjects"), list):

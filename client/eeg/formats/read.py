@@ -1,6 +1,7 @@
 """Reading any supported recording."""
 
 from collections.abc import Callable
+from os import PathLike
 from pathlib import Path
 
 import mne
@@ -89,6 +90,8 @@ def read_raw(path: Path | str, hints: Hints | None = None) -> mne.io.BaseRaw:
     ReadWarning
         For each doubt about how the file was read.
     """
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"read_raw takes the path of a file, and not a {type(path).__name__}.")
     path, hints = Path(path), hints or Hints()
     if not path.is_file():
         raise InputError(f"There is no file at {path}.")

@@ -66,10 +66,7 @@ def array_source(data: Data, stated: Tables) -> Source:
         raise InputError(f"None of the channels is EEG, by their names: {abridge(names)}.")
     surveys, scales = _surveys(windows, data, names, eeg, bads)
     live = [name for name in eeg if any(name not in own.dead for own in surveys.values())]
-    notes = [
-        *([data.notes] if isinstance(data.notes, str) else map(str, data.notes)),
-        *unit_notes(scales),
-    ]
+    notes = [*map(str, np.ravel(np.asarray(data.notes or (), object))), *unit_notes(scales)]
     if "channels" not in stated.get("signal", {}):
         if not live:
             raise InputError(

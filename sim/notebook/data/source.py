@@ -90,7 +90,12 @@ def require_windows(
             * bool(dropped)
         )
     counts = abridge(f"{channel} in {count}" for channel, count in interpolated.items())
+    pairs = set(zip(kept.labels.tolist(), kept.subjects.tolist(), strict=True))
+    holders = Counter(study.classes[label] for label, _ in pairs)
+    rare = [name for name, count in holders.items() if count == 1 and max(holders.values()) > 2]
     notes = {
+        f"WARNING: only one subject has the class {abridge(rare)}. If that is a slip or a code for "
+        "no label, name the true ones in classes=[...].": rare,
         f"WARNING: {len(kept):,} windows were kept, and these were dropped: {reasons}.": dropped,
         f"Channels were interpolated in this many recordings: {counts}.": interpolated,
     }

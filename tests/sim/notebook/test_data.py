@@ -65,6 +65,13 @@ def test_a_class_is_one_however_it_is_spelt():
     assert study.classes == ["1", "0"] and (found.windows.labels == 1 - Y).all()
 
 
+def test_a_stray_label_is_pointed_out():
+    assert (
+        "only one subject has the class -1"
+        in cohort(replace(data(), labels=[-1, *Y[1:]]))[1].notes[0]
+    )
+
+
 def test_other_containers_are_read_by_place():
     backwards = pd.Series(WHO, index=range(len(Y), 0, -1), dtype="category")
     signals = torch.tensor(X, requires_grad=True)

@@ -45,6 +45,26 @@ def test_the_saved_model_gives_the_scores_and_the_files_say_what_they_lack(more,
     assert "python -m sim run" not in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_a_saved_model_that_is_applied_wrongly_says_how(tmp_path):
+    run(data(), model=Normed, signal={"alignment": "none"}, out=tmp_path)
+    saved, signals = fedeeg.load_model(tmp_path / "model.safetensors", Normed), arrays()[0]
+    model = saved.build()
+    aligned = replace(saved, preprocessing=saved.preprocessing | {"alignment": "euclidean"}).build()
+    assert fedeeg.predict(model, signals).shape == (len(signals), 2)  # in float64
+    for words, slip in {
+        r"\.build\(\)": lambda: fedeeg.predict(saved, signals),
+        "cannot take these": lambda: fedeeg.predict(model, "a.edf"),
+        r"\(windows, 8, samples\)": lambda: fedeeg.model_inputs(model, signals[0], None),
+        "in volts": lambda: fedeeg.model_inputs(model, signals * 1e-6, None),
+        "as reference": lambda: fedeeg.model_inputs(aligned, signals, None),
+        "no model file": lambda: fedeeg.load_model(saved),
+        "what load_study gives": lambda: fedeeg.run_study("study.toml", tmp_path),
+        "path or None": lambda: fedeeg.load_study({"seed": 1}),
+    }.items():
+        with pytest.raises(InputError, match=words):
+            slip()
+
+
 def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     tables, run_arm, ran = {"model": Normed, "strategy": FedAdam, "simulation": KFOLD}, workers.run_arm, []  # fmt: skip
 

@@ -164,7 +164,9 @@ def test_each_does_what_its_name_says_or_is_refused(name, setting, rounds):
         steps = name in ("FedAvgM", "FedAdam", "FedAdagrad", "FedYogi", "QFedAvg")
         averaged = {key for key in after if "running" in key and steps}
 
-        def flat(weights, keys=after.keys() - averaged):
+        stepped = after.keys() - averaged
+
+        def flat(weights, keys=stepped):
             return flattened({key: weights[key] for key in keys}).double().numpy()
 
         told = {
