@@ -53,8 +53,8 @@ def live(
     sfreq: Annotated[float | None, option("HZ", "The true rate of a text file.", min=1)] = None,
     publish: Annotated[str | None, option("NAME", "Send predictions as this LSL stream.")] = None,
     out: Annotated[Path | None, option("FILE.csv", "Log the predictions.")] = None,
-    uncalibrated: Annotated[
-        bool, typer.Option("--uncalibrated", help="Show and publish guesses before a calibration.")
+    calibrated_only: Annotated[
+        bool, typer.Option("--calibrated-only", help="Publish no guess before a calibration.")
     ] = False,
     markers: Markers = None,
     host: Hosts = None,
@@ -72,7 +72,7 @@ def live(
         model,
         _wanted(stream, host, channels, unit, markers),
         replay=replay or [],
-        uncalibrated=uncalibrated,
+        calibrated_only=calibrated_only,
         speed=speed,
         sfreq=sfreq,
         publish=publish,

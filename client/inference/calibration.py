@@ -15,11 +15,11 @@ from client.learning.calibration_split import first_seconds, overlaps
 from client.learning.cohort_statistics import change, spread
 from client.learning.examples import Examples
 from fedeeg.errors import InputError
+from models.own.network import n_outputs_of
 from study.defaults import resolve
 from study.schema import Adaptation, Study
 from study.seeds import derive_seed
 from study.starting_point import FROM_SCRATCH
-from models.own.network import n_outputs_of
 
 _MOST_WINDOWS, _MOST_VALUES = 4096, 2**25  # that calibrate, so that length costs no memory
 _FEWEST_TO_JUDGE = 30  # windows of a calibration that the user chose

@@ -33,7 +33,7 @@ def require_windows(model: nn.Module, signals: Any, reference: Any) -> None:
     for name, given in {"signals": signals, "reference": reference}.items():
         if name == "reference" and given is None:
             continue
-        shape, channels = getattr(given, "shape", ()), saved["channels"]
+        shape, channels = tuple[int, ...](getattr(given, "shape", ())), saved["channels"]
         if len(shape) != 3 or not shape[0] or shape[1] != len(channels):
             raise InputError(
                 f"{name} must be an array of shape (windows, {len(channels)}, samples), on the "

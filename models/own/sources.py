@@ -70,7 +70,9 @@ def _arguments(factory: Any, spec: ModelSpec) -> tuple[list[Any], dict[str, Any]
 
 def require_source(source: object) -> None:
     if not callable(source):
-        raise NetworkError(f"The {type(source).__name__} that was given is not a PyTorch network. {_HOW}")
+        raise NetworkError(
+            f"The {type(source).__name__} that was given is not a PyTorch network. {_HOW}"
+        )
 
 
 def called(source: Source, spec: ModelSpec) -> nn.Module:

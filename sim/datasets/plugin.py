@@ -33,8 +33,7 @@ def dataset_of(plugin: Plugin) -> Dataset:
     except ValidationError as error:
         wrong = error.errors()[0]
         raise InputError(
-            f"{about} has no proper {wrong['loc'][0]}: "
-            f"{wrong['msg'].lower()}. Tell its authors."
+            f"{about} has no proper {wrong['loc'][0]}: {wrong['msg'].lower()}. Tell its authors."
         ) from error
 
     def recordings(simulation: Simulation) -> Iterator[Recording]:

@@ -11,9 +11,8 @@ from torch import nn
 from torch.nn import functional
 
 from client.learning.dp.gradients import window_sum
-from client.learning.examples import Examples
 from client.learning.dp.sgd import train_privately
-from study.privacy.stream import Stream
+from client.learning.examples import Examples
 from cohorts import cohort
 from fedeeg import InputError, evaluate, load_model, with_group_norm
 from models.file import save_model
@@ -24,6 +23,7 @@ from own_networks import CHANNELS, SPEC, LikeEEGNet, Net, Rich, Step, centring, 
 from sim.own_model import model_tables
 from study.defaults import resolve
 from study.global_model import initial_weights, network_of, shared_model
+from study.privacy.stream import Stream
 
 PRIVATE = {"epsilon": 8, "unit": "window"}
 

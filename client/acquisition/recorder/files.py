@@ -20,8 +20,8 @@ from client.acquisition.lsl.headset import Headset, SignalWatch
 from client.acquisition.lsl.inlet import Block
 from client.acquisition.recorder.events import Cells, events_table
 from client.acquisition.recorder.timeline import Timeline
-from client.dataset.discovery import HOME, is_bids
 from client.acquisition.stream import Marker
+from client.dataset.discovery import HOME, is_bids
 from client.eeg.channels import volts_per
 from client.eeg.quality import merged
 from fedeeg.atomic import write_atomically, write_unless_open

@@ -55,7 +55,8 @@ def _study(model: Model, sha256: str) -> Iterator[str]:
         if "dataset" in origin
         else origin.get("study") and f"Real sites, in the study {origin['study']}",
         "Credit": record and record.credit,
-        "Model": f"{spec.name}, " + (f"from {spec.package}" if spec.package else f"preset {spec.preset}"),
+        "Model": f"{spec.name}, "
+        + (f"from {spec.package}" if spec.package else f"preset {spec.preset}"),
         "Base": _base(origin["base"]) if "base" in origin else None,
         "Classes": ", ".join(spec.classes),
         "Channels": ", ".join(spec.channels),

@@ -36,15 +36,11 @@ from fedeeg.text import tidy
 from models.file import SavedModel
 
 _ASSETS = ("client/acquisition", "client/inference/live/page")
-_WITHHELD = (
+_UNCALIBRATED = (
     "Not calibrated. Until the page has guided a calibration, the model is only aligning to this "
-    "person as it goes, and its guesses are neither shown nor published. --uncalibrated would "
-    "let them through."
+    "person as it goes, and the page shows no prediction."
 )
-_GUESSING = (
-    "Not calibrated. Until the page has guided a calibration, what is shown and published is a "
-    "guess, which means little before the person has spent a while in every class."
-)
+_GUESSING = "Until then, what is published is a guess. Give --calibrated-only to hold it back."
 _SYNTHETIC = "This model was trained on synthetic data. It says nothing about a real person."
 _PUBLISHED = (
     "Publishing the stream {}. LSL has no passwords and listens on every network interface, so "
@@ -76,7 +72,7 @@ def run_live(
     stream: StreamOptions,
     *,
     replay: Sequence[Path],
-    uncalibrated: bool = False,
+    calibrated_only: bool = False,
     speed: float,
     sfreq: float | None,
     publish: str | None,
@@ -120,7 +116,7 @@ def run_live(
         page = local_page(lambda: html, *_ASSETS, answer=partial(answer, display, guide), port=port)
         address = stack.enter_context(page)
         if guide and guide.is_needed:
-            notes.append(_GUESSING if uncalibrated else _WITHHELD)
+            notes += [_UNCALIBRATED, *[_GUESSING] * bool(publish and not calibrated_only)]
         send: Publish = lambda *_: None  # noqa: E731
         if publish:
             send = Publisher(lsl, tidy(publish), saved.spec.classes).publish
@@ -133,7 +129,7 @@ def run_live(
             publish=send,
             clock=lsl.local_clock if lsl else time.monotonic,
             is_replay=bool(replay),
-            guesses=uncalibrated,
+            calibrated_only=calibrated_only,
             say=say,
         )
         try:

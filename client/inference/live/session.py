@@ -45,12 +45,12 @@ def predictions(
     publish: Publish,
     clock: Callable[[], float],
     is_replay: bool,
-    guesses: bool = False,
+    calibrated_only: bool = False,
     say: Say,
 ) -> Iterator[tuple[float, Prediction]]:
     """Each with its onset, in seconds from the first sample. `clock` is a real stream's own.
 
-    What an uncalibrated model gives is neither shown nor published, unless `guesses` are wanted.
+    An uncalibrated model's guesses are never shown. They are published, unless `calibrated_only`.
     """
     zero, published, told, doubt, guide = None, clock(), "", "", predictor.guide
     source, calibrated, markers = "", not guide or guide.is_calibrated, list[Marker]()
@@ -73,14 +73,15 @@ def predictions(
                 display.mark(marker, age=0 if is_replay else max(clock() - marker.time, 0))
                 markers.append(replace(marker, time=marker.time - zero))
             for prediction in predictor.feed(item):
-                published, shown = clock(), prediction
+                published, shown, sent = clock(), prediction, prediction.probabilities
                 is_calibrating = bool(guide and guide.is_under_way)
-                if not prediction.calibrated and (is_calibrating or not guesses):
+                if not prediction.calibrated:
                     shown = replace(prediction, probabilities=None)
+                    sent = None if is_calibrating or calibrated_only else sent
                 age = 0 if is_replay else max(published - prediction.window.end, 0)
                 if age < GRACE:
                     display.show(shown, source, age=age)
-                    publish(shown.probabilities, published - age)
+                    publish(sent, published - age)
                 else:
                     display.blank("lost", _LATE)
                     publish(None, published)

@@ -24,7 +24,7 @@ from rig import Outlet, Rig, chromium, lsl
 class Sitting:
     """Live use's loop, with a person at the headset and somebody at the page."""
 
-    def __init__(self, path, signal, **options):
+    def __init__(self, path, signal, *, calibrated_only=True):
         model = open_model(path)
         self.guide, self.display, self.signal = Guide(model), Display(1), signal
         self.published, self.now, self.lag, self.items = [], 0, 0, []
@@ -36,7 +36,7 @@ class Sitting:
             clock=lambda: self.now + self.lag,
             is_replay=False,
             say=print,
-            **options,
+            calibrated_only=calibrated_only,
         )
         self.hear("rest", 3)
 
@@ -108,9 +108,9 @@ def test_only_good_signal_from_after_the_press_counts(model, signal):
             sitting.press(**request)
 
 
-def test_guesses_go_out_only_on_request(model, signal):
-    sitting = Sitting(model, signal, guesses=True)
-    assert None not in sitting.hear("task", 3) and not sitting.press()["guide"]["calibrated"]
+def test_guesses_are_published_by_default_and_never_shown(model, signal):
+    sitting = Sitting(model, signal, calibrated_only=False)
+    assert None not in sitting.hear("task", 3) and sitting.press()["probabilities"] is None
     sitting.calibrate("rest", "task")
 
 
@@ -146,7 +146,7 @@ class Person(Outlet):
 def test_the_page_guides_the_calibration(model, tmp_path):
     with Rig(tmp_path) as rig, chromium(tmp_path / "profile") as browser:
         person, program = rig.plug(Person()), marker_outlet("stimuli")
-        live = rig.run("live", model, "--publish", "attention", "--out", tmp_path / "log.csv")
+        live = rig.run("live", model, "--publish", "attention", "--calibrated-only", "--out", tmp_path / "log.csv")  # fmt: skip
         browser.open(live.address())
         found = until(lambda: rig.lsl.resolve_byprop("name", "attention", 1, 1))
         inlet = rig.lsl.StreamInlet(found[0], recover=False)
@@ -165,7 +165,7 @@ def test_the_page_guides_the_calibration(model, tmp_path):
         for name in ("rest", "task"):
             person.rests = name == "rest"
             until(lambda name=name: browser.text("verdict") == name)
-        assert browser.js("guess.hidden && unsure.hidden")
+        assert browser.js("unsure.hidden")
         inlet.flush()
         assert inlet.pull_sample(120)[0][2] == 1
         browser.js("document.getElementById('reset').click()")

@@ -54,7 +54,6 @@ function show(reply) {
   $("now").dataset.state = state;
   setText($("verdict"), best ? best.labels[0].textContent : TITLES[state]);
   $("unsure").hidden = !doubt;
-  $("guess").hidden = !guide || guide.calibrated || state === "withheld";
   setText($("doubt"), doubt ?? "");
   const mended = interpolated.length ? `Interpolated from neighbours: ${interpolated.join(", ")}.` : "";
   setText($("message"), message || (state === "withheld" ? `${WITHHELD} ${mended}` : mended));
