@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.timing import seconds
-from client.learning.alignment import cohort_inputs
+from client.learning.cohort_inputs import cohort_inputs
 from client.learning.examples import Examples
 from client.learning.training import model_with, predict
 from server.rounds import Round

@@ -48,7 +48,7 @@ def measure(dataset: str, data: str, seed: int) -> dict[str, list[list[float]]]:
             run_study(load_study(None, {"seed": seed, "simulation": held_out}), Path(out), jobs=1)
             saved = load_model(Path(out, "model.safetensors"))
         for person in (windows.take(rows[subject]) for subject in tested):
-            inputs = align(saved.build(), person.signals).inputs(person.signals)
+            inputs = align(saved.build(), person.signals[:]).inputs(person.signals[:])
             for method, cautious in _METHODS.items():
                 model = saved.build()
                 unsure = cautious is not None and self_train(model, inputs, cautious=cautious)

@@ -22,14 +22,18 @@ def race(rivals: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, 
     return {name: median(turn[name] for turn in turns[2:]) for name in rivals}
 
 
+def memory_of(process: psutil.Process) -> int:
+    """In bytes, with its children. Shared pages count once."""
+    return sum(one.memory_full_info().pss for one in [process, *process.children(recursive=True)])
+
+
 def whole_process(command: Sequence[str], **options: Any) -> dict[str, float]:
-    """From start to end, with the peak memory of it and its children. Shared pages count once."""
+    """From start to end, with the peak memory of it and its children."""
     start, peak = time.perf_counter(), 0
     with psutil.Popen(command, stdout=subprocess.DEVNULL, **options) as process:
         while True:
             with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(one.memory_full_info().pss for one in family))
+                peak = max(peak, memory_of(process))
             with suppress(psutil.TimeoutExpired):
                 if status := process.wait(2 if time.perf_counter() - start > 30 else 0.5):
                     raise subprocess.CalledProcessError(status, command)

@@ -10,11 +10,12 @@ import numpy as np
 from rich.console import Console
 
 from client.eeg.windows import Windows
-from client.learning.alignment import cohort_inputs
+from client.learning.cohort_inputs import cohort_inputs
 from client.learning.device import choose_device, reproducible
 from client.learning.dp.examples import training_examples
 from client.learning.examples import Examples
 from fedeeg.aliases import Json
+from fedeeg.disk_array import Array
 from fedeeg.errors import InputError
 from models.bases import DEFAULTS
 from models.weights import set_weights
@@ -215,9 +216,7 @@ def _sites(study: Study, simulation: Simulation, dataset: Dataset, cohort: Cohor
     )
 
 
-def _private_examples(
-    study: Study, windows: Windows, inputs: np.ndarray
-) -> tuple[np.ndarray, Examples]:
+def _private_examples(study: Study, windows: Windows, inputs: Array) -> tuple[np.ndarray, Examples]:
     """Row indices (n_trained,) and their examples. `inputs` (n, ...) has a row for each window."""
     if study.privacy and study.privacy.unit == "subject":
         return np.arange(len(windows)), Examples(inputs, windows.labels, windows.subjects)

@@ -1,9 +1,13 @@
 """Noticing the same recording twice: copied, renamed, or exported in another format."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
+from client.dataset.listing import Listing
 from client.eeg.quality import FINGERPRINT_BLOCKS
 from fedeeg.digest import digest_of
 
@@ -19,29 +23,78 @@ class Seen:
     """Compares a value every half second from the start, so a copy trimmed there goes unseen."""
 
     def __init__(self) -> None:
-        self._by_channel: dict[str, tuple[list[int], list[np.ndarray]]] = {}
+        self._rows: list[dict[str, np.ndarray]] = []
         self._names: list[str] = []
+        self._by_start: dict[tuple, list[int]] = defaultdict(list)  # by channel and `_cell`
+        self._channels: set[str] = set()
 
     def find(self, fingerprints: Fingerprints) -> str | None:
         """The earlier recording with the same signal."""
-        rows, votes = _rows(fingerprints), dict[int, list[bool]]()
-        for channel in sorted(rows.keys() & self._by_channel.keys())[:_CHANNELS]:
-            places, earlier = self._by_channel[channel]
-            differs = (abs(np.array(earlier) - rows[channel]) > _TOLERANCE_UV).any(axis=1)
-            for place, different in zip(places, differs, strict=True):
-                votes.setdefault(place, []).append(not different)
-        return next((self._names[place] for place, same in votes.items() if all(same)), None)
+        rows = _rows(fingerprints)
+        channels = sorted(rows.keys() & self._channels)[:_CHANNELS]
+        cells = (
+            (channel, *(_cell(rows[channel]) + shift))
+            for channel in channels
+            for shift in itertools.product((-1, 0, 1), repeat=2)
+        )
+        for place in sorted({place for cell in cells for place in self._by_start.get(cell, ())}):
+            earlier = self._rows[place]
+            differences = (abs(earlier[name] - rows[name]) for name in channels if name in earlier)
+            if not any((own > _TOLERANCE_UV).any() for own in differences):
+                return self._names[place]
+        return None
 
     def twin(self, name: str, fingerprints: Fingerprints) -> str | None:
         """As `find`. If there is none, this one is remembered."""
         if found := self.find(fingerprints):
             return found
-        for channel, row in _rows(fingerprints).items():
-            places, earlier = self._by_channel.setdefault(channel, ([], []))
-            places.append(len(self._names))
-            earlier.append(row)
+        self._rows.append(rows := _rows(fingerprints))
+        for channel, row in rows.items():
+            self._by_start[channel, *_cell(row)].append(len(self._names))
+        self._channels |= rows.keys()
         self._names.append(name)
         return None
+
+
+def _cell(row: np.ndarray) -> np.ndarray:
+    """Of its first two values, on a grid. A twin's is the same or a neighbour."""
+    return np.floor(np.nan_to_num(row[:2]).clip(-1e15, 1e15) / _TOLERANCE_UV).astype(np.int64)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Likeness:
+    fingerprints: dict[str, list[float]]
+    spans: list[tuple[int, str]]  # each one's onset in seconds, and its class
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Duplicate:
+    warning: str
+    problem: str | None  # unless it is harmless to leave out
+
+
+class Twins:
+    """Among a site's recordings, in their order."""
+
+    def __init__(self) -> None:
+        self._seen = Seen()
+        self._earlier: dict[str, tuple[object, float]] = {}
+
+    def judge(self, listing: Listing, own: Likeness | None) -> Duplicate | None:
+        if own is None:
+            return None
+        self._earlier[listing.file] = (said := (listing.subject, own.spans)), own.seconds
+        if not (twin := self._seen.twin(listing.file, own.fingerprints)):
+            return None
+        was_said, seconds = self._earlier[twin]
+        is_alike = was_said == said and abs(seconds - own.seconds) < 2  # EDF pads to whole seconds
+        problem = (
+            f"{listing.file} is the same recording as {twin}, with another subject, length or "
+            "labelling. Remove or ignore one of them."
+        )
+        warning = f"It is the same recording as {twin}: a duplicate."
+        return Duplicate(warning, None if is_alike else problem)
 
 
 def _rows(fingerprints: Fingerprints) -> dict[str, np.ndarray]:

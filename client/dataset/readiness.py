@@ -6,38 +6,38 @@ from collections.abc import Mapping
 from client.dataset.diagnoses import two_diagnoses
 from client.dataset.folder import SiteFolder
 from client.dataset.review import Review
-from client.dataset.site_file import squeezed
+from client.dataset.site_file import SiteFile, squeezed
 from client.eeg.channels import electrode
 from client.eeg.marks import marker_key, marks_of
 from fedeeg.errors import abridge
 from study.schema import Study
 
 
-def names_in(review: Review) -> set[str]:
-    """Every name by which site.toml could mean one of this recording's markers or channels."""
-    if review.raw is None:
+def keys_met(review: Review, settings: SiteFile | None) -> set[str]:
+    """The keys of [markers] and [channels] that mean something in this recording."""
+    if review.raw is None or settings is None:
         return set()
-    markers = {f"marker {name}" for mark in marks_of(review.raw) for name in mark.keys}
-    return markers | {
-        f"channel {squeezed(name).removeprefix('eeg.')}" for name in review.raw.ch_names
+    markers = {name for mark in marks_of(review.raw) for name in mark.keys}
+    channels = set(map(_bare, review.raw.ch_names))
+    return {f"marker {key}" for key in settings.markers if marker_key(key) in markers} | {
+        f"channel {old}"
+        for old, new in settings.channels.items()
+        if {_bare(old), _bare(electrode(new) or old)} & channels
     }
 
 
-def site_warnings(site: SiteFolder, names: set[str]) -> list[str]:
+def _bare(channel: str) -> str:
+    return squeezed(channel).removeprefix("eeg.")
+
+
+def site_warnings(site: SiteFolder, met: set[str]) -> list[str]:
     """A key that fits nothing is usually a typing error, and would change the labels unseen."""
     if site.settings is None:
         return site.warnings
-    markers = [key for key in site.settings.markers if f"marker {marker_key(key)}" not in names]
-    channels = [
-        old
-        for old, new in site.settings.channels.items()
-        if not {f"channel {squeezed(n).removeprefix('eeg.')}" for n in (old, electrode(new) or old)}
-        & names
-    ]
     return site.warnings + [
-        f"No recording has the {kind} {abridge(map(repr, keys))}, which site.toml names."
-        for kind, keys in (("marker", markers), ("channel", channels))
-        if keys
+        f"No recording has the {kind} {abridge(map(repr, unmet))}, which site.toml names."
+        for kind, keys in (("marker", site.settings.markers), ("channel", site.settings.channels))
+        if (unmet := [key for key in keys if f"{kind} {key}" not in met])
     ]
 
 

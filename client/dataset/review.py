@@ -1,12 +1,12 @@
 """Going through a site's recordings: what each holds, what it yields, and what is wrong."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import mne
 
-from client.dataset.duplicates import Seen
+from client.dataset.duplicates import Likeness, Twins
 from client.dataset.folder import SiteFolder
 from client.dataset.labels import labelled_spans
 from client.dataset.listing import Listing
@@ -35,6 +35,7 @@ class Review:
     warnings: list[str] = field(default_factory=list)
     skipped: str | None = None  # why it is harmless to leave out
     problem: str | None = None  # why the site cannot train until it is mended or ignored
+    families: Sequence[str] | None = None  # see `LazyRaw`. None if its files could not be read
 
     @property
     def windows(self) -> Counter[str]:
@@ -52,49 +53,56 @@ def review_site(
     Without a study, windows are the default ones, on a file's own channels, and cleaned if `clean`.
     `read` gives recordings that are not files.
     """
-    seen = Seen()
-    earlier: dict[str, tuple[str | None, list[tuple[int, str]]]] = {}
-    seconds: dict[str, float] = {}
+    twins = Twins()
     for listing in site.listings:
-        review = Review(listing=listing)
-        with collected_warnings() as warnings:
-            try:
-                review.raw = (
-                    read(listing) if read else read_raw(site.path / listing.file, listing.hints)
-                )
-                _fill(review, site, study, clean)
-            except NotARecording as error:
-                if listing.named:
-                    review.problem = str(error)
-                else:
-                    review.skipped = str(error).replace(str(site.path / listing.file), "It")
-            except InputError as error:
-                review.problem = str(error)
-            except OSError as error:
-                review.problem = f"{error.filename or listing.file}: {error.strerror}."
-        review.warnings = warnings + (review.survey.warnings if review.survey else [])
-        if review.survey and review.recording and (review.recording.spans or not site.settings):
-            spans = [(round(span.onset), span.label) for span in review.recording.spans]
-            earlier[listing.file] = listing.subject, spans
-            seconds[listing.file] = review.recording.raw.duration
-            if twin := seen.twin(listing.file, review.survey.fingerprints):
-                # EDF pads a recording to a whole second.
-                as_long = abs(seconds[twin] - seconds[listing.file]) < 2
-                _set_aside(review, twin, alike=as_long and earlier[twin] == earlier[listing.file])
+        review = review_one(site, listing, study, clean=clean, read=read)
+        if duplicate := twins.judge(listing, likeness_of(review, site)):
+            review.warnings.append(duplicate.warning)
+            review.problem = duplicate.problem or review.problem
+            if review.plan and listing.subject:
+                dropped = Counter(duplicate=review.windows.total())
+                review.plan = replace(review.plan, pieces=[], losses=[], dropped=dropped)
         yield review
 
 
-def _set_aside(review: Review, twin: str, *, alike: bool) -> None:
-    review.warnings.append(f"It is the same recording as {twin}: a duplicate.")
-    if not alike:
-        review.problem = (
-            f"{review.listing.file} is the same recording as {twin}, with another subject, "
-            "length or labelling. Remove or ignore one of them."
-        )
-    if review.plan and review.listing.subject:
-        review.plan = replace(
-            review.plan, pieces=[], losses=[], dropped=Counter(duplicate=review.windows.total())
-        )
+def review_one(
+    site: SiteFolder,
+    listing: Listing,
+    study: Study | None,
+    *,
+    clean: bool = False,
+    read: Reader | None = None,
+) -> Review:
+    """By itself, so it may still be a duplicate of another."""
+    review = Review(listing=listing)
+    with collected_warnings() as warnings:
+        try:
+            raw = read(listing) if read else read_raw(site.path / listing.file, listing.hints)
+            review.raw, review.families = raw, getattr(raw, "families", ())
+            _fill(review, site, study, clean)
+        except NotARecording as error:
+            if listing.named:
+                review.problem = str(error)
+            else:
+                review.skipped = str(error).replace(str(site.path / listing.file), "It")
+        except InputError as error:
+            review.problem = str(error)
+        except OSError as error:
+            review.problem = f"{error.filename or listing.file}: {error.strerror}."
+    review.families = review.families if review.survey else None
+    review.warnings = warnings + (review.survey.warnings if review.survey else [])
+    return review
+
+
+def likeness_of(review: Review, site: SiteFolder) -> Likeness | None:
+    """None if it is not used, so that it can be nobody's twin."""
+    if not (review.survey and review.recording and (review.recording.spans or not site.settings)):
+        return None
+    return Likeness(
+        fingerprints={name: own.tolist() for name, own in review.survey.fingerprints.items()},
+        spans=[(round(span.onset), span.label) for span in review.recording.spans],
+        seconds=float(review.recording.raw.duration),
+    )
 
 
 def _fill(review: Review, site: SiteFolder, study: Study | None, clean: bool) -> None:

@@ -1,6 +1,5 @@
 """Labelled windows that remember where they came from, so that splits can be checked."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -12,15 +11,18 @@ from client.eeg.preprocess import piece_windows
 from client.eeg.recording import Recording
 from client.eeg.window_plan import TOO_SHORT, Plan, plan_windows
 from fedeeg.digest import digest_of
+from fedeeg.disk_array import Array, select, stacked
 from fedeeg.errors import InputError, abridge
 from study.schema import Study
+
+_COLUMNS = ("labels", "subjects", "recordings", "starts")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Windows:
     """One row per window. A subject's windows of one class are in order of time."""
 
-    signals: np.ndarray  # (n, n_chans, n_times), in µV
+    signals: Array  # (n, n_chans, n_times), in µV
     labels: np.ndarray  # indices into the study's classes
     subjects: np.ndarray
     recordings: np.ndarray
@@ -35,7 +37,8 @@ class Windows:
 
     def take(self, rows: np.ndarray) -> "Windows":
         """The windows that `rows` picks, as row indices (n_taken,) or as a mask (n,)."""
-        return Windows(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+        columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
+        return Windows(signals=select(self.signals, rows), **columns)
 
 
 def by_subject(subjects: np.ndarray) -> dict[str, np.ndarray]:
@@ -49,8 +52,8 @@ def by_subject(subjects: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def concatenate(parts: Sequence[Windows]) -> Windows:
-    names = [field.name for field in fields(Windows)]
-    return Windows(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
+    columns = {name: np.concatenate([getattr(p, name) for p in parts]) for name in _COLUMNS}
+    return Windows(signals=stacked([part.signals for part in parts]), **columns)
 
 
 def no_windows(study: Study) -> Windows:
@@ -113,7 +116,5 @@ def require_classes(labels: Iterable[int], study: Study) -> None:
 
 
 def subject_classes(windows: Windows) -> dict[str, tuple[int, ...]]:
-    found = defaultdict(set)
-    for subject, label in zip(windows.subjects.tolist(), windows.labels.tolist(), strict=True):
-        found[subject].add(label)
-    return {subject: tuple(sorted(found[subject])) for subject in sorted(found)}
+    people = by_subject(windows.subjects).items()
+    return {subject: tuple(np.unique(windows.labels[own]).tolist()) for subject, own in people}

@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 
 from client.analysis.site.reading import Findings, analyse_site
-from client.dataset.cache import files_key, site_data, site_people
+from client.dataset.cache import site_data, site_people
 from client.dataset.folder import open_folder
 from client.dataset.sheets.patients import Patient
+from client.dataset.stamps import files_key
 from client.eeg.windows import Windows, subject_classes
 from client.federation.membership.holdout import SubjectSplit, remember, split_subjects
 from client.federation.membership.home import Home

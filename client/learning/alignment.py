@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from client.eeg.windows import Windows, by_subject
 from client.learning.slips import require_windows
+from fedeeg.disk_array import Array
 from models import spd
 from models.networks.tangent import EDGES, Tangent
 from models.tuning import Tuned
@@ -25,7 +25,7 @@ _BATCH = 256  # windows; a day-long recording must not be held in double precisi
 _KARCHER_STEPS = 8
 
 
-class _Aligner:
+class Aligner:
     """`statistics` of windows are averaged, the mean gives a whitener, and `inputs` applies it."""
 
     def __init__(self, model: nn.Module) -> None:
@@ -35,6 +35,8 @@ class _Aligner:
         self._method, self._signal = signal.get("alignment", "euclidean"), signal
         # Bands are whitened apart by their log-Euclidean mean, which suits a matrix logarithm.
         self._plain = not self._tangent and self._method not in ("spectral", "riemannian")
+        self.aligns = self._method != "none"
+        self.keeps_windows = not isinstance(model, Tangent | Tuned)  # or else it makes features
 
     def _bands(self, n_times: int) -> list[slice]:
         sfreq, band = self._signal["sfreq"], self._signal["band"]
@@ -91,6 +93,13 @@ class _Aligner:
             return self._tangent.vectors(bands).numpy()
         return self._frozen(self._whitened(x, whitener).float()).numpy()
 
+    def of_person(
+        self, signals: Array, rows: np.ndarray, basis: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """Batches of inputs for the indices `rows` of `signals`, aligned by those at `basis`."""
+        whitener = self.whitener(partial(_batches, signals, basis)) if self.aligns else None
+        return (self.inputs(x, whitener) for x in _batches(signals, rows))
+
     def _whitened(self, x: Tensor, whitener: Tensor | None) -> Tensor:
         """From windows (n, n_chans, n_times) to the same shape."""
         if whitener is None or self._method != "spectral":
@@ -115,12 +124,12 @@ def whitener(model: nn.Module, reference: np.ndarray) -> Tensor:
     From windows (n, n_chans, n_times) in µV to a float64 matrix (n_chans, n_chans). The tangent
     model and spectral alignment have one for each band: (n_bands, n_chans, n_chans).
     """
-    return _Aligner(model).whitener(lambda: _batches(reference))
+    return Aligner(model).whitener(lambda: _batches(reference))
 
 
 def whiteners(model: nn.Module, signals: np.ndarray, groups: Iterable[np.ndarray]) -> Tensor:
     """A whitener for each group of rows of `signals`, (n, n_chans, n_times) in µV, stacked."""
-    aligner = _Aligner(model)
+    aligner = Aligner(model)
     each = torch.cat([aligner.statistics(x) for x in _batches(signals)])
     return torch.stack(
         [aligner.whitener(partial(_batches, signals, rows), _mean([each[rows]])) for rows in groups]
@@ -133,7 +142,7 @@ def aligned_inputs(model: nn.Module, signals: np.ndarray, whitener: Tensor | Non
     `whitener` is (n_chans, n_chans) or (n_bands, n_chans, n_chans). The inputs are
     (n, n_chans, n_times), or (n, n_features) for the tangent model.
     """
-    aligner = _Aligner(model)
+    aligner = Aligner(model)
     return np.concatenate([aligner.inputs(x, whitener) for x in _batches(signals)])
 
 
@@ -164,7 +173,7 @@ class CausalAligner:
     """For a stream: each window is aligned by itself and all that came before it."""
 
     def __init__(self, model: nn.Module) -> None:
-        self._aligner, self._total, self._count = _Aligner(model), torch.zeros(()), 0
+        self._aligner, self._total, self._count = Aligner(model), torch.zeros(()), 0
 
     def __call__(self, signals: np.ndarray) -> np.ndarray:
         """From the next windows (n, n_chans, n_times) in µV to aligned inputs.
@@ -188,7 +197,7 @@ def causal_inputs(model: nn.Module, signals: np.ndarray) -> np.ndarray:
     return CausalAligner(model)(signals)
 
 
-def _batches(signals: np.ndarray, rows: np.ndarray | None = None) -> Iterator[Tensor]:
+def _batches(signals: Array, rows: np.ndarray | None = None) -> Iterator[Tensor]:
     """Windows (n, n_chans, n_times), or those at the indices `rows`, a batch at a time."""
     rows = np.arange(len(signals)) if rows is None else rows
     for start in range(0, len(rows), _BATCH):
@@ -206,26 +215,3 @@ def _mean(batches: Iterable[Tensor]) -> Tensor:
     for batch in batches:
         total, count = total + batch.sum(dim=0), count + len(batch)
     return total / count
-
-
-def cohort_inputs(
-    study: Study,
-    windows: Windows,
-    wanted: np.ndarray | None = None,
-    reference: np.ndarray | None = None,
-) -> np.ndarray:
-    """Inputs for the `wanted` windows, each aligned by its subject's `reference` windows.
-
-    Both are masks (n,), and default to every window. The result is (n_wanted, n_chans, n_times), or
-    (n_wanted, n_features) for the tangent model.
-    """
-    aligner, aligned = _Aligner(network_for(study)), study.signal.alignment != "none"
-    rows = np.arange(len(windows)) if wanted is None else np.flatnonzero(wanted)
-    shape = aligner.inputs(torch.zeros(1, *windows.signals.shape[1:]), None).shape[1:]
-    inputs, bases = np.empty((len(rows), *shape), dtype=np.float32), by_subject(windows.subjects)
-    for subject, own in by_subject(windows.subjects[rows]).items():
-        basis = bases[subject] if reference is None else bases[subject][reference[bases[subject]]]
-        whitener = aligner.whitener(partial(_batches, windows.signals, basis)) if aligned else None
-        for n, x in enumerate(_batches(windows.signals, rows[own])):
-            inputs[own[n * _BATCH :][:_BATCH]] = aligner.inputs(x, whitener)
-    return inputs

@@ -11,6 +11,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from client.learning.examples import Examples
+from fedeeg.disk_array import DiskArray
 from fedeeg.errors import InputError
 from study.schema import Training
 
@@ -34,7 +35,9 @@ def precision(device: torch.device, training: Training) -> AbstractContextManage
 
 def on_device(examples: Examples, device: str) -> Examples:
     """The inputs move once if they fit, and otherwise a batch at a time."""
-    if device == "cpu" or examples.inputs.nbytes > _DATA_SHARE * torch.cuda.mem_get_info()[0]:
+    if device == "cpu" or isinstance(examples.inputs, DiskArray):
+        return examples
+    if examples.inputs.nbytes > _DATA_SHARE * torch.cuda.mem_get_info()[0]:
         return examples
     return replace(examples, inputs=torch.tensor(examples.inputs, device=device))
 

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from client.eeg.windows import by_subject
+from fedeeg.disk_array import Array
 
 
 @dataclass(frozen=True)
 class Examples:
     """With `rows`, `inputs` is shared with other sites and folds, and only those rows are ours."""
 
-    inputs: np.ndarray | Tensor
+    inputs: Array | Tensor
     labels: np.ndarray
     subjects: np.ndarray | None = None
     rows: np.ndarray | None = None

@@ -13,6 +13,7 @@ from client.learning.device import precision
 from client.learning.examples import Examples
 from client.learning.limits import NO_LIMITS, Limits
 from client.learning.slips import explaining_inputs, require_network
+from fedeeg.disk_array import Array
 from fedeeg.errors import InputError
 from models.own.network import n_outputs_of, watching_constants
 from models.weights import Weights, all_finite, live_weights, set_weights, trained_parameters
@@ -139,7 +140,7 @@ def emphasis(labels: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def predict(model: nn.Module, inputs: np.ndarray, *, batch_size: int = 32) -> np.ndarray:
+def predict(model: nn.Module, inputs: Array, *, batch_size: int = 32) -> np.ndarray:
     """Class probabilities for each window. No window affects another's.
 
     Parameters
@@ -165,7 +166,8 @@ def predict(model: nn.Module, inputs: np.ndarray, *, batch_size: int = 32) -> np
     device = next(model.parameters()).device
     model.eval()
     with explaining_inputs(model):
-        batches = torch.as_tensor(inputs).split(batch_size)
+        starts = range(0, len(inputs) or 1, batch_size)
+        batches = (torch.as_tensor(inputs[start : start + batch_size]) for start in starts)
         logits = torch.cat([model(x.to(device, torch.float32)) for x in batches])
     if not logits.isfinite().all():
         raise NotFiniteError

@@ -47,7 +47,7 @@ def recording_of(
 
 def cleaned_cohort(windows: Windows, study: Study) -> Cohort:
     """Each person's windows stand in for a recording."""
-    signals, kept, losses = windows.signals.copy(), np.ones(len(windows), dtype=bool), []
+    signals, kept, losses = np.array(windows.signals), np.ones(len(windows), dtype=bool), []
     for subject, rows in by_subject(windows.subjects).items():
         found = clean_epochs(signals[rows], study.signal)
         signals[rows], kept[rows] = found.signals, found.reasons == ""

@@ -13,6 +13,7 @@ from client.dataset.duplicates import Seen
 from client.dataset.folder import SiteFolder, is_site, open_folder
 from client.dataset.sheets.patients import misspelt
 from client.eeg.windows import concatenate, require_classes
+from fedeeg.disk_array import loaded_if_small
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold
 from models.bases import open_base
@@ -101,13 +102,14 @@ def load(study: Study, simulation: Simulation) -> Cohort:
     # Two sites may each have their own subject 007.
     windows = {
         name: replace(
-            own.windows,
-            subjects=np.strings.add(f"{name}/" * real, own.windows.subjects),
-            recordings=np.strings.add(f"{name}/", own.windows.recordings),
+            own.stored,
+            subjects=np.strings.add(f"{name}/" * real, own.stored.subjects),
+            recordings=np.strings.add(f"{name}/", own.stored.recordings),
         )
         for name, own in data.items()
     }
     together = concatenate(list(windows.values())) if real else next(iter(windows.values()))
+    together = replace(together, signals=loaded_if_small(together.signals))
     require_classes(np.unique(together.labels).tolist(), study)
     sites = {name: np.unique(own.subjects).tolist() for name, own in windows.items()}
     warnings = [
@@ -154,7 +156,7 @@ def _notes(site: str, data: SiteData) -> list[str]:
     notes = []
     if data.dropped:
         reasons = abridge(f"{count:,} {reason}" for reason, count in data.dropped.items())
-        notes.append(f"{site} kept {len(data.windows):,} windows, and dropped {reasons}.")
+        notes.append(f"{site} kept {len(data.stored):,} windows, and dropped {reasons}.")
     if data.interpolated:
         counts = abridge(f"{channel} in {count}" for channel, count in data.interpolated.items())
         notes.append(f"{site} interpolated {counts} of its {len(data.fingerprints)} recordings.")

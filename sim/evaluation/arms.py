@@ -14,6 +14,7 @@ from client.learning.device import on_device
 from client.learning.examples import Examples
 from client.learning.personal_weights import Keeper
 from client.learning.training import model_with, predict
+from fedeeg.disk_array import Array, select
 from models.weights import Weights, prefixed
 from server.rounds import Round
 from sim.evaluation.experiment import Experiment, Outcome
@@ -87,7 +88,7 @@ def run_arm(experiment: Experiment, fold: Fold, arm: Arm, report: Report) -> Out
         for rows, own in [(scored & ~np.isin(homes, list(personal)), {}), *groups]:
             if rows.any():
                 probabilities[rows] = predict(
-                    model_with(study, last.weights | own, device), test_inputs[rows]
+                    model_with(study, last.weights | own, device), select(test_inputs, rows)
                 )
         found = answers(probabilities)
         predictions[last.number - 1, scored] = found.argmax(axis=1)
@@ -179,9 +180,7 @@ def _describe(finished: Round, n_rounds: int, alone: list[str]) -> str:
     return text
 
 
-def _fold_data(
-    experiment: Experiment, fold: Fold, arm: Arm
-) -> tuple[dict[str, Examples], np.ndarray]:
+def _fold_data(experiment: Experiment, fold: Fold, arm: Arm) -> tuple[dict[str, Examples], Array]:
     """Each site's training windows, and the test inputs."""
     if experiment.simulation.protocol == "intra":
         [(site, train)] = fold.train.items()
@@ -197,4 +196,4 @@ def _fold_data(
     training = {
         site: examples.take(places[own][places[own] >= 0]) for site, own in fold.train.items()
     }
-    return training, experiment.inputs[fold.test]
+    return training, select(experiment.inputs, fold.test)

@@ -12,6 +12,7 @@ from client.eeg.cleaning.losses import Loss
 from client.eeg.windows import Windows
 from client.learning.calibration import Adapt
 from client.learning.examples import Examples
+from fedeeg.disk_array import Array
 from models.weights import Weights
 from study.schema import Simulation, Study
 
@@ -33,7 +34,7 @@ class Experiment:
     study: Study
     simulation: Simulation
     windows: Windows
-    inputs: np.ndarray  # each subject aligned by all of their own windows
+    inputs: Array  # each subject aligned by all of their own windows
     private: tuple[np.ndarray, Examples] | None = None  # the rows that train under privacy
     homes: dict[str, str]
     patients: dict[str, Patient] = field(default_factory=dict)

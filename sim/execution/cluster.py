@@ -2,8 +2,10 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from rich.console import Console
 
 from client.learning.device import choose_device
@@ -35,7 +37,7 @@ def run_on_cluster(
             console.print(f"Waiting for a worker to join {address}.")
             client.wait_for_workers(1)
         # As a task, not scattered, so that the scheduler can make it again if all workers are new.
-        shared = client.submit(_identity, _Whole(experiment), pure=False)
+        shared = client.submit(_identity, _Whole(_in_memory(experiment)), pure=False)
         expected = code_digest(), versions()
         futures = [
             client.submit(_run, shared, _Whole(task), index, expected, pure=False)
@@ -49,6 +51,17 @@ def run_on_cluster(
                 f"The cluster lost a fold: {error}\nFinished folds are kept. Give its workers more "
                 "memory or time, and run the same command again."
             ) from error
+
+
+def _in_memory(experiment: Experiment) -> Experiment:
+    """Workers on other machines cannot read this one's cache."""
+    windows = replace(experiment.windows, signals=np.asarray(experiment.windows.signals))
+    inputs, private = np.asarray(experiment.inputs), experiment.private
+    if private:
+        rows, examples = private
+        own = inputs if examples.inputs is experiment.inputs else np.asarray(examples.inputs)
+        private = rows, replace(examples, inputs=own)
+    return replace(experiment, windows=windows, inputs=inputs, private=private)
 
 
 class _Whole:

@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 
 from client.learning.device import explaining_memory, reproducible
 from fedeeg.processes import start_worker
+from fedeeg.workers import usable_cores
 from sim.evaluation.arms import run_arm, workload
 from sim.evaluation.experiment import Experiment, Outcome
 from sim.evaluation.protocols import Fold
@@ -22,7 +23,6 @@ from study.schema import Arm
 
 Task = tuple[Fold, Arm]
 
-_MAX_DEFAULT_JOBS = 8  # each worker holds PyTorch, which is about 0.4 GB
 _QUICK_TASKS = 30  # that are solved from sums, and end before workers would have started
 _WORTH_SPREADING = 5000  # windows through a network, which repay starting the workers
 
@@ -30,7 +30,7 @@ _WORTH_SPREADING = 5000  # windows through a network, which repay starting the w
 def count_jobs(jobs: int | None, device: str) -> int:
     if device == "cuda":
         return jobs or torch.cuda.device_count()
-    return jobs or min(joblib.cpu_count(), _MAX_DEFAULT_JOBS)
+    return jobs or usable_cores()
 
 
 def pool_of(size: int, **options: Any) -> joblib.Parallel:

@@ -6,7 +6,7 @@ import pytest
 import torch
 from sklearn.metrics import log_loss
 
-from client.learning.alignment import cohort_inputs
+from client.learning.cohort_inputs import cohort_inputs
 from client.learning.training import predict
 from fedeeg.errors import InputError
 from models.file import load_model

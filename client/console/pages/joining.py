@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from client.console.site import Site
-from client.dataset.cache import files_key
 from client.dataset.folder import open_folder
+from client.dataset.stamps import files_key
 from client.federation import application
 from client.federation.join import accept_invitation
 from client.federation.membership import peers

@@ -4,8 +4,8 @@ import tempfile
 from pathlib import Path
 
 from client.console.site import Site
-from client.dataset.cache import files_key
 from client.dataset.folder import open_folder
+from client.dataset.stamps import files_key
 from client.federation.membership import peers
 from client.federation.membership.approvals import Approvals, Offer, withdraw_approved
 from client.federation.membership.home import Home

@@ -9,7 +9,7 @@ import mne
 
 from client.dataset.folder import SiteFolder, open_folder
 from client.dataset.listing import Listing
-from client.dataset.readiness import misfits, names_in, site_warnings
+from client.dataset.readiness import keys_met, misfits, site_warnings
 from client.dataset.review import Review
 from client.dataset.site_file import FILE_NAME
 from client.eeg.cleaning.losses import Loss, any_loss, by_class, loss_warnings
@@ -63,7 +63,7 @@ def describe(
     losses: list[Loss] = []
     for review in reviews:
         file = review.listing.file
-        names |= names_in(review)
+        names |= keys_met(review, site.settings)
         if review.raw is not None and review.survey:
             recordings.append(_recording(review, review.raw, review.survey))
         if review.skipped:

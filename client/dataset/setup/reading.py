@@ -1,6 +1,6 @@
 """A site as it stands, after reading only the recordings that a change concerns."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
@@ -14,9 +14,10 @@ from client.dataset.duplicates import Seen
 from client.dataset.folder import SiteFolder, open_folder, read_settings
 from client.dataset.inspection.findings import describe
 from client.dataset.listing import Listing
-from client.dataset.review import Review, review_site
+from client.dataset.review import Review, review_one, review_site
 from client.dataset.setup.document import unchecked_files
 from client.dataset.site_file import FILE_NAME, SiteFile
+from client.dataset.stamps import Stamps
 from client.dataset.subjects.guess import Guess, guess_subjects
 from client.eeg.formats.copies import copies_beside
 from fedeeg.aliases import Json
@@ -24,7 +25,6 @@ from fedeeg.errors import InputError, explained
 from fedeeg.pages.console.edits import version_of
 from fedeeg.pages.console.visits import inside
 
-Stamps = Mapping[str, tuple[int, int]]  # by file, its size and when it was changed
 Watch = Callable[[Iterable[Listing], int], Iterable[Listing]]
 _LINKED = (
     "It is reached through a link that leads out of the folder, so the console does not read it. "
@@ -46,7 +46,8 @@ class Reading:
     sheets: list[str]  # files that look like one
 
 
-def stamps_of(folder: Path) -> Stamps:
+def stamps_of(folder: Path) -> dict[str, tuple[int, int]]:
+    """By file, its size and when it was changed."""
     stamps = {}
     for file in walk(folder):
         with suppress(OSError):  # a broken link, which reading will report
@@ -82,7 +83,8 @@ class Reader:
         sheet = version_of(site.depends_on[-1]) if settings.sheet and not fault else ""
         stamps = stamps_of(self.folder)
         site = _without_links(site, list(stamps))
-        reviews = self._reviews(site, stamps, watch)
+        companions = hash(tuple((file, stamps[file]) for file in _companions(list(stamps))))
+        reviews = self._reviews(site, companions, watch)
         files = [f for f in site.entries if f not in reviews or is_recording(reviews[f])]
         guesses, marked = guess_subjects(files), unchecked_files(path)
         stated = {one.file for one in site.listings if one.subject}
@@ -104,14 +106,24 @@ class Reader:
         is_apart = file in site.entries or file in site.skipped or "participants" in file
         return is_apart and _is_inside(self.folder, file) and is_sheet(self.folder / file)
 
-    def _reviews(self, site: SiteFolder, stamps: Stamps, watch: Watch) -> dict[str, Review]:
-        beside = hash(tuple((file, stamps[file]) for file in _companions(list(stamps))))
-        rules = site.settings and repr((site.settings.markers, site.settings.classes))
-        keys = {x.file: (stamps.get(x.file), beside, rules, _gist(x)) for x in site.listings}
-        due = [x for x in site.listings if self._known.get(x.file, [None])[0] != keys[x.file]]
+    def _reviews(self, site: SiteFolder, companions: int, watch: Watch) -> dict[str, Review]:
+        stamps = Stamps(site)
+
+        def key(listing: Listing, review: Review) -> Hashable:
+            """A subject's id is not part of a review."""
+            own = stamps.of_listing(replace(listing, subject=listing.subject and "x"))
+            if review.families is None:  # it may be waiting for any file
+                return own, companions
+            return own, stamps.of_families(listing.file, review.families)
+
+        def is_due(listing: Listing) -> bool:
+            known = self._known.get(listing.file)
+            return not known or known[0] != key(listing, known[1])
+
+        due = list(filter(is_due, site.listings))
         for listing in watch(due, len(due)):
-            [review] = review_site(replace(site, listings=[listing]), None)
-            self._known[listing.file] = keys[listing.file], _hollow(review)
+            review = _hollow(review_one(site, listing, None))
+            self._known[listing.file] = key(listing, review), review
         reviews = {x.file: replace(self._known[x.file][1], listing=x) for x in site.listings}
         # What becomes of a duplicate depends on its twin, so those are read together.
         seen, twins = Seen(), set()
@@ -127,12 +139,6 @@ def picture_of(reading: Reading, file: str) -> str | None:
 
     [review] = review_site(replace(reading.site, listings=[reading.reviews[file].listing]), None)
     return picture(review.raw, review.survey) if review.raw is not None and review.survey else None
-
-
-def _gist(listing: Listing) -> str:
-    """What a review depends on. A subject's id is not part of that."""
-    diagnosis = listing.patient and listing.patient.diagnosis
-    return repr((replace(listing, subject=listing.subject and "x", patient=None), diagnosis))
 
 
 def _hollow(review: Review) -> Review:

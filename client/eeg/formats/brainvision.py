@@ -66,6 +66,7 @@ def read_brainvision(path: Path, hints: Hints) -> Source:
         read=lambda picks, start, stop: read(picks, start, stop) * resolutions[list(picks), None],
         marks=marks,
         personal=sources.personal_in(sources.read_small_text(path)),
+        pointers=[_named(path, common.get(key, "")).name for key in ("datafile", "markerfile")],
     )
     add_device_marks(path, source, None)
     return source
@@ -99,9 +100,13 @@ def _channel(entry: str) -> list[str]:
     return [*named, whole, decimals]
 
 
+def _named(path: Path, pointer: str) -> PureWindowsPath:
+    return PureWindowsPath(pointer.replace("$b", path.stem))
+
+
 def _partner(path: Path, pointer: str, endings: tuple[str, ...]) -> Path | None:
     """A file named like the header wins, because renaming a triplet leaves its pointers stale."""
-    named = PureWindowsPath(pointer.replace("$b", path.stem))
+    named = _named(path, pointer)
     pointed = sources.sibling(path, named.name)
     twins = (
         sources.sibling(path, path.stem + end) for end in (named.suffix or endings[0], *endings)

@@ -170,6 +170,7 @@ def _source(
         },
         bads=raw.info["bads"],
         personal=[str(person[key]) for key in _PERSONAL if key in person],
+        pointers=[Path(file).name for file in raw.filenames if file],
     )
     add_device_marks(path, source, None)
     return source

@@ -1,6 +1,9 @@
 """Reading any supported recording."""
 
+import re
 from collections.abc import Callable
+from functools import lru_cache
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 
@@ -9,11 +12,13 @@ import mne
 from client.eeg.formats import mne_files
 from client.eeg.formats.bids import add_sidecars
 from client.eeg.formats.brainvision import read_brainvision
+from client.eeg.formats.companions import shared_stem
 from client.eeg.formats.edf.reader import read_edf
 from client.eeg.formats.matrices import read_mat, read_npy
 from client.eeg.formats.raw.convert import to_raw
 from client.eeg.formats.source import Hints, Source, sibling, warn
 from client.eeg.formats.text.reader import read_text
+from fedeeg.digest import digest_of
 from fedeeg.errors import InputError
 
 _READERS: dict[str, Callable[[Path, Hints], Source]] = {
@@ -41,6 +46,8 @@ PARTS = {
     ".lay": (".dat",),
     ".data": (".head",),
 }
+_ENDINGS = "|".join(map(re.escape, [*_READERS, *chain(*PARTS.values()), ".log", ".gz"]))
+_FAMILY_ENDING = re.compile(rf"(_eeg|_events|_channels)?({_ENDINGS})*$")
 
 
 def _reader(path: Path) -> Callable[[Path, Hints], Source] | None:
@@ -59,6 +66,15 @@ def is_supported(path: Path) -> bool:
 def headers_of(ending: str) -> list[str]:
     """The endings of the files through which one with this ending may be read."""
     return [head for head, parts in PARTS.items() if ending.lower() in parts]
+
+
+@lru_cache(maxsize=2**17)
+def family_of(name: str) -> str:
+    """What a recording's name shares with those of its parts, companions and copies.
+
+    It is a digest, because a header may point to a file that was named after the patient.
+    """
+    return digest_of([_FAMILY_ENDING.sub("", shared_stem(name))])[:16]
 
 
 def read_raw(path: Path | str, hints: Hints | None = None) -> mne.io.BaseRaw:
@@ -110,4 +126,6 @@ def read_raw(path: Path | str, hints: Hints | None = None) -> mne.io.BaseRaw:
             f"It was read at its own {source.sfreq:g} Hz. Only text and matrices take a given rate."
         )
     add_sidecars(path, source)
-    return to_raw(path, source, hints)
+    raw = to_raw(path, source, hints)
+    raw.families = [family_of(name) for name in source.pointers if name]
+    return raw

@@ -73,6 +73,7 @@ class Source:
     kinds: dict[str, str] = field(default_factory=dict)  # channels that are stated not to be EEG
     bads: list[str] = field(default_factory=list)
     personal: list[str] = field(default_factory=list)  # names and ids, to be hidden in markers
+    pointers: list[str] = field(default_factory=list)  # the files beside it that its header names
 
 
 def warn(message: str) -> None:

@@ -40,10 +40,9 @@ def divide(
 
     At `least` so many of each class are left to train on.
     """
-    groups = defaultdict(list)
-    subjects = np.unique(windows.subjects).tolist()
+    groups, subjects = defaultdict(list), subject_classes(windows)
     for subject in sorted(subjects, key=_lot):
-        groups[tuple(np.unique(windows.labels[windows.subjects == subject]))].append(subject)
+        groups[subjects[subject]].append(subject)
     # In turn from patients and controls.
     places = {s: n / len(group) for group in groups.values() for n, s in enumerate(group[:-least])}
     free = sorted(set(places) - trained, key=lambda s: (s not in tested, places[s], s))

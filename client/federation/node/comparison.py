@@ -13,10 +13,10 @@ from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home
 from client.federation.privacy.ledger import Ledger
 from client.federation.privacy.policy_checks import require_fit, shares_scores
-from client.learning.alignment import cohort_inputs
 from client.learning.alone import train_alone
 from client.learning.calibration import before_and_after, suited
 from client.learning.calibration_split import calibration_split, confusions_of
+from client.learning.cohort_inputs import cohort_inputs
 from client.learning.cohort_statistics import describe_cohort
 from client.learning.diagnosis.confounds import confound_scores
 from client.learning.diagnosis.local_adjustment import adjusted

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from client.eeg.windows import Windows
-from client.learning.alignment import cohort_inputs
+from client.learning.cohort_inputs import cohort_inputs
 from client.learning.examples import Examples
 from study.schema import Study
 

@@ -181,7 +181,7 @@ def _surveys(
     if data.unit is not None and not (volts := volts_per(tidy(str(data.unit)))):
         raise InputError(f"unit is 'V', 'mV', 'uV' or 'nV', and not {data.unit!r}.")
     signals, recordings, scales, amplitudes = (
-        windows.signals,
+        np.asarray(windows.signals),
         by_subject(windows.recordings),
         [],
         [],

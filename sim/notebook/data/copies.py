@@ -17,7 +17,7 @@ def copies_in(windows: Windows) -> tuple[np.ndarray, list[str]]:
     """A mask (n,) of the windows to leave out, and warnings. Raises if a person is a copy."""
     repeated, contradicted = np.zeros(len(windows), dtype=bool), 0
     shared: Counter[tuple[str, str]] = Counter()
-    for rows in _groups(windows.signals):
+    for rows in _groups(np.asarray(windows.signals)):
         first, *others = dict.fromkeys(windows.subjects[rows].tolist())
         differs = len(set(windows.labels[rows])) > 1
         repeated[rows if others or differs else rows[1:]] = True

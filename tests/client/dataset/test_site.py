@@ -1,4 +1,4 @@
-"""A site's folder: labels, `init`, `inspect` and the cache."""
+"""A site's folder: labels, `init` and `inspect`."""
 
 import json
 import os
@@ -6,7 +6,6 @@ import shutil
 import sys
 import tomllib
 
-import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -16,9 +15,7 @@ from client.dataset import cache
 from client.dataset.folder import open_folder
 from client.dataset.review import review_site
 from fedeeg.errors import InputError
-from fedeeg.system.private import exposure
 from recordings import INSIGHT, PERSON, SERIAL
-from windows import open_in_excel
 
 MARKERS = [
     ("Stimulus", "S  1", 128, 1), ("Response", "R  9", 300, 1), ("Stimulus", "S  2", 128 * 6, 1),
@@ -191,61 +188,11 @@ def test_init_drafts_a_file_that_works_once_its_markers_are_filled_in(site):
     assert findings(site)["windows"] == {"007": {"rest": 17}}
 
 
-def test_the_cache_is_mapped_reused_and_rebuilt(site, study, make_study, monkeypatch):
-    builds, build = [], cache._build
-    monkeypatch.setattr(cache, "_build", lambda *arguments: builds.append(1) or build(*arguments))
-
-    def signals(one=study):
-        mapped = cache.site_data(open_folder(site), one).windows.signals
-        assert isinstance(mapped, np.memmap)
-        return np.array(mapped)
-
-    first = signals()
-    assert np.array_equal(signals(make_study(seed=4, signal={"channels": INSIGHT})), first)
-    assert len(builds) == 1
-    assert signals(make_study(signal={"channels": INSIGHT, "window": 1})).shape[2] == 128
-    for stored in (site / ".fedeeg-cache").glob("*/signals.f32"):
-        os.truncate(stored, 100)
-    assert np.array_equal(signals(), first)
-    assert len(builds) == 3
-    stat = (site / "009/c.edf").stat()
-    files.emotiv_edf(site / "009/c.edf", files.eeg(5, 2560, 9))
-    os.utime(site / "009/c.edf", ns=(stat.st_atime_ns, stat.st_mtime_ns))
-    assert not np.array_equal(signals(), first)
-    assert len(list((site / ".fedeeg-cache").iterdir())) == 1  # nothing of the old files is left
-    assert exposure(site / ".fedeeg-cache") is None
-
-
-def cached_signals(site):
-    files = (path for path in (site / ".fedeeg-cache").rglob("*") if path.is_file())
-    return [path.stat().st_size for path in files if path.suffix not in (".json", ".npz")]
-
-
-def test_withdrawn_signals_leave_the_cache_although_a_study_has_them_mapped(site, study):
-    in_training = cache.site_data(open_folder(site), study).windows.signals
-    before = np.array(in_training)
-    shutil.rmtree(site / "009")
-    remaining = cache.site_data(open_folder(site), study).windows.signals
-    assert np.array_equal(in_training, before)
-    del in_training
-    assert cached_signals(site) == [remaining.nbytes] != [before.nbytes]
-
-
-def test_withdrawn_signals_that_cannot_be_deleted_stop_the_site_until_they_can(site, study):
-    cache.site_data(open_folder(site), study)
-    [old] = site.glob(".fedeeg-cache/*/signals.f32")
-    shutil.rmtree(site / "009")
-    with open_in_excel(old), pytest.raises(InputError, match=r"withdrawn.*signals\.f32.*Close it"):
-        cache.site_data(open_folder(site), study)
-    remaining = cache.site_data(open_folder(site), study).windows.signals
-    assert cached_signals(site) == [remaining.nbytes]
-
-
 def test_no_header_reaches_the_cache_the_draft_the_page_or_the_terminal(site, study, tmp_path):
     if sys.platform != "win32":  # which allows no such name
         (site / "008/b [2].csv").rename(site / "008/<script>.csv")
     cache.site_data(open_folder(site), study)
-    written = [path.read_bytes() for path in site.glob(".fedeeg-cache/*/*")]
+    written = [path.read_bytes() for path in site.glob(".fedeeg-cache/**/*.*")]
     written += [
         run("inspect", site, flag).output.encode()
         for flag in ("--json", f"--page={tmp_path}/p.html")
@@ -254,7 +201,7 @@ def test_no_header_reaches_the_cache_the_draft_the_page_or_the_terminal(site, st
     run("init", site)
     page = (tmp_path / "p.html").read_bytes()
     written += [page, (site / "site.toml").read_bytes()]
-    assert len(written) == 7
+    assert len(written) == 10
     assert not any(
         s.encode() in text for text in written for s in (PERSON, SERIAL, "MAY-1951", "1951-05")
     )

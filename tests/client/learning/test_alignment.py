@@ -5,7 +5,8 @@ import pytest
 import torch
 from pyriemann.tangentspace import TangentSpace
 
-from client.learning.alignment import cohort_inputs, model_inputs
+from client.learning.alignment import model_inputs
+from client.learning.cohort_inputs import cohort_inputs
 from models.registry import build_model
 from sim.run import prepare
 

@@ -22,6 +22,8 @@ from fedeeg.text import tidy
 
 
 class LazyRaw(mne.io.BaseRaw):
+    families: Sequence[str] = ()  # of the files that its header points to
+
     def __init__(self, info: mne.Info, n_times: int, read: Read) -> None:
         extras = [{"read": read, "n_signals": info["nchan"]}]
         super().__init__(info, last_samps=[n_times - 1], raw_extras=extras, verbose="error")
@@ -35,7 +37,7 @@ class LazyRaw(mne.io.BaseRaw):
         data[:] = block if mult is None else mult @ block
 
 
-def to_raw(path: Path, source: Source, hints: Hints) -> mne.io.BaseRaw:
+def to_raw(path: Path, source: Source, hints: Hints) -> LazyRaw:
     check_size(path, n_signals=len(source.names), sfreq=source.sfreq, n_times=source.n_times)
     hints = replace(hints, channels={**source.renames, **hints.channels})
     source, hints = without_pairs(path, source, hints)

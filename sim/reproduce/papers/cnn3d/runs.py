@@ -153,7 +153,7 @@ def _record(found: Findings, trained: Trained) -> None:
 def _fbcsp(trained: Trained) -> np.ndarray:
     windows, predicted = trained.experiment.windows, []
     with reproducible():
-        bands = fbcsp.band_covariances(windows.signals, trained.experiment.study.signal.sfreq)
+        bands = fbcsp.band_covariances(windows.signals[:], trained.experiment.study.signal.sfreq)
         for fold in trained.folds:
             rows = np.concatenate(list(fold.train.values()))
             predicted.append(fbcsp.fit_predict(bands[rows], windows.labels[rows], bands[fold.test]))
