@@ -3,6 +3,7 @@
 import json
 import re
 import tempfile
+import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeVar
@@ -12,7 +13,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from pydantic import AfterValidator, model_validator
 
 from fedeeg.errors import InputError, in_file
-from fedeeg.text import tidy
+from fedeeg.text import CODE_PAGE, decode, tidy
 from study.file import read_toml
 from study.network import identity
 from study.network.address import parse_address
@@ -21,6 +22,12 @@ from study.validation import validate, with_choices
 
 FORMAT = 1
 _TELLING_KEYS = {"invitation": {"address", "authority"}, "request": {"site", "key"}}
+_RETYPED = str.maketrans("\u201c\u201d\u201e", '"""')
+_MAILED = re.compile(
+    r"""\bformat = 2 federation = "(?P<federation>.{1,400}?)" address = "(?P<address>[^"]+)" """
+    r'''authority = """(?P<authority>[^"]+)""" site = "(?P<site>.{1,400}?)" '''
+    r'''expires = "(?P<expires>[^"]+)" secret = "(?P<secret>[^"]+)"'''
+)
 T = TypeVar("T", bound=Table)
 R = TypeVar("R")
 
@@ -131,8 +138,32 @@ def read_flat_toml(path: Path, kind: type[T]) -> T:
         return validate(kind, with_choices(kind, keys), what=what)
 
 
+def _in_mail(text: str) -> OneTimeInvitation:
+    """Among greetings, and quoted, wrapped, repeated or with curly quotes."""
+    words = " ".join(re.sub(r"(?m)^[>\s]+", "", text).translate(_RETYPED).split())
+    found = []
+    for match in _MAILED.finditer(words):
+        keys = {key: re.sub(r'\\(["\\])', r"\1", v) for key, v in match.groupdict().items()}
+        keys["authority"] = re.sub(r"(?<!BEGIN)(?<!END) ", "\n", keys["authority"])
+        found.append(validate(OneTimeInvitation, keys, what="invitation"))
+    if not found:
+        raise InputError(
+            'There is no whole invitation. Copy all of it, from "format" to the end of its last '
+            "line, or ask the coordinator for it as a file."
+        )
+    if any(one != found[0] for one in found):
+        raise InputError("There are several invitations. Give only this site's newest one.")
+    return found[0]
+
+
 def read_invitation(path: Path) -> Invitation | OneTimeInvitation:
-    keys = read_toml(path, what="invitation", newest=2)
+    try:
+        keys = read_toml(path, what="invitation", newest=2)
+    except InputError as error:
+        if not isinstance(error.__cause__, tomllib.TOMLDecodeError):
+            raise
+        with in_file(path):
+            return _in_mail(decode(path.read_bytes(), name=str(path), errors=CODE_PAGE))
     if keys.get("format") != 2 and "secret" not in keys:
         return read_flat_toml(path, Invitation)
     with in_file(path):

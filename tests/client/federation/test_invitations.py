@@ -168,6 +168,26 @@ def test_an_invitation_survives_mail_and_says_when_it_is_cut_short(lab):
         read_invitation(file)
 
 
+def test_an_invitation_is_found_in_a_whole_email(lab):
+    paper, file = lab.invitations.invite('St Mary\'s "East" wing'), lab.root / "mail.txt"
+    text = flat_toml(paper).decode()
+    for mail in (
+        text * 2,
+        f"Dear Ann,\n```\n{text}```\nBob",
+        "> " + text.replace("\n", "\r\n> "),
+        text.replace("secret = ", "secret =\n").replace(" UTC", "\nUTC"),
+        text.replace(' = "', "\u00a0= \u201c").replace('"\n', "\u201d\n"),
+        text.replace("\n", " "),
+    ):
+        file.write_bytes(mail.encode())
+        assert read_invitation(file) == paper
+    other = flat_toml(lab.invitations.invite("South")).decode()
+    for mail, words in ((text + other, "several invitations"), (text[:-9], "no whole invitation")):
+        file.write_bytes(mail.encode())
+        with pytest.raises(InputError, match=words):
+            read_invitation(file)
+
+
 def trusted(home):
     return sorted(peer.site for peer in peers.trusted(home))
 
