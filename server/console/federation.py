@@ -2,6 +2,7 @@
 
 import socket
 import time
+from contextlib import suppress
 
 from fedeeg.errors import InputError, explained
 from fedeeg.pages.console.jobs import Job
@@ -9,6 +10,7 @@ from fedeeg.pages.console.visits import Done, Later, Page, Visit
 from server.console.desk import Desk
 from server.doctor import examine
 from server.enrolment import home
+from server.enrolment.invitations import Invitations
 from server.planning.wording import rows
 from study import audit
 from study.network.address import DEFAULT_PORT
@@ -23,9 +25,13 @@ def overview(desk: Desk, visit: Visit) -> Page:
         return Page("server/console/templates/create.html.jinja", values)
     federation, status = desk.federation, desk.status
     members = sorted(member.name for member in federation.roster.admitted().values())
+    asking = []
+    with suppress(InputError):  # the page Sites says what is wrong with them
+        asking = [one.site for one in Invitations(federation).listed() if one.state == "waiting"]
     values = {
         "desk": desk,
         "status": status,
+        "asking": asking,
         "address": federation.address,
         "sites": {name: status.sites.get(name, "offline") != "offline" for name in members},
         "rows": rows(federation, status, lambda text: None),
