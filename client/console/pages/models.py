@@ -9,6 +9,7 @@ import tempfile
 from datetime import datetime
 from pathlib import Path, PureWindowsPath
 
+from client.console.remedies import on_a_page
 from client.console.site import Site
 from client.dataset.discovery import HOME, sort_files, walk
 from fedeeg.atomic import write_atomically
@@ -82,15 +83,18 @@ def predict(site: Site, visit: Visit) -> Later:
                 raise InputError(
                     "Choose one recording that fedeeg reads, with the files that belong to it."
                 )
-            run_predict(
-                model,
-                paths,
-                out / "predictions.csv",
-                Options(one_class=holds == "one-class" if holds and not of_people else None),
-                plot=None if of_people else out / "timeline.png",
-                sfreq=sfreq,
-                say=said.append,
-            )
+            try:
+                run_predict(
+                    model,
+                    paths,
+                    out / "predictions.csv",
+                    Options(one_class=holds == "one-class" if holds and not of_people else None),
+                    plot=None if of_people else out / "timeline.png",
+                    sfreq=sfreq,
+                    say=said.append,
+                )
+            except InputError as error:
+                raise InputError(on_a_page(str(error))) from error
         title = f"{paths[0].name}, by {model_name(visit.text('model'))}"
         about = {"format": 1, "title": title, "said": said[:-1]}  # the last names the files
         write_atomically(out / _ABOUT, json.dumps(about).encode())
@@ -103,8 +107,12 @@ def prediction(site: Site, visit: Visit) -> Page:
     folder = inside(site.home.path / "predictions", visit.text("name"))
     rows = list(csv.reader(io.StringIO((folder / "predictions.csv").read_text("utf-8-sig"))))
     plot = folder / "timeline.png"
+    about = json.loads((folder / _ABOUT).read_bytes())
     values = {
-        **json.loads((folder / _ABOUT).read_bytes()),
+        "title": about["title"],
+        "said": [
+            part for line in about["said"] for part in re.split(r"\s(?=WARNING:)", on_a_page(line))
+        ],
         "name": folder.name,
         "rows": rows[: _SHOWN_ROWS + 1],
         "count": len(rows) - 1,

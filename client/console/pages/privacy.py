@@ -3,11 +3,12 @@
 from typing import Any
 
 from client.console.site import Site
-from client.federation.membership.policy import Policy
+from client.federation.membership.policy import DRAFT, Policy
 from fedeeg.errors import InputError
 from fedeeg.pages.console.edits import editing, version_of
 from fedeeg.pages.console.jobs import Job
 from fedeeg.pages.console.visits import Done, File, Later, Page, Visit
+from fedeeg.system.private import private_folder
 from study.schema import SHORT_HASH
 from study.validation import validate
 
@@ -26,14 +27,18 @@ _NUMBERS = {
 def privacy(site: Site, visit: Visit) -> Page:
     from client.federation.consent.budget import budget_lines  # it imports PyTorch
 
-    home = site.member()
-    version = version_of(home.path / "policy.toml")
-    values = {"version": version, "policy": home.policy, "budget": budget_lines(home)}
+    home = site.home
+    path = home.path / "policy.toml"
+    values = {
+        "version": version_of(path),
+        "policy": home.policy if home.has_joined or path.exists() else Policy(),
+        "budget": budget_lines(home) if home.has_joined else ["Nothing has been spent."],
+    }
     return Page("client/console/templates/privacy.html.jinja", values)
 
 
 def save_policy(site: Site, visit: Visit) -> Done:
-    home = site.member()
+    home = site.home
     wanted: dict[str, Any] = {key: visit.flag(key) for key in _SWITCHES}
     for key, label in _NUMBERS.items():
         number = visit.number(key, label)
@@ -48,10 +53,12 @@ def save_policy(site: Site, visit: Visit) -> Done:
         raise InputError("For a cap on epsilon, choose what must be protected.")
     if wanted["max_delta"] is not None and not wanted["max_epsilon"]:
         raise InputError("A cap on delta needs a cap on epsilon.")
+    private_folder(home.path)
     with editing(
         home.path / "policy.toml",
         visit.text("version"),
         lambda keys: validate(Policy, keys, what="policy"),
+        blank=DRAFT,
     ) as policy:
         for key, value in wanted.items():
             if value is None:

@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+from client.console.remedies import on_a_page
 from client.console.site import Site
 from client.dataset.cache import files_key
 from client.dataset.folder import open_folder
@@ -52,12 +53,12 @@ def study(site: Site, visit: Visit) -> Page:
         title = "Checking your recordings against the study"
         sections = visit.slow(key, title, lambda job: _reviewed(home, offer.hash))
     except InputError as error:
-        problem = str(error)
+        problem = on_a_page(str(error))
     values = {
         "offer": offer,
         "kind": kind_of(offer.study).lower(),
         "short": offer.hash[:SHORT_HASH],
-        "sections": sections,
+        "sections": {title: list(map(on_a_page, texts)) for title, texts in sections.items()},
         "problem": problem,
         "terms": terms,
         "needs_base": bool(problem and getattr(getattr(offer.study, "model", None), "base", None)),
@@ -84,7 +85,10 @@ def approve(site: Site, visit: Visit) -> Later:
         with home.audit.lock:
             offer = unchanged()
             Approvals(home).set(offer.study, "approved")
-        return Done("studies", f"Approved {offer.hash[:SHORT_HASH]}.", {"study": offer.hash})
+        said, federation = f"Approved {offer.hash[:SHORT_HASH]}.", offer.study.federation
+        if federation.secure_aggregation and len(peers.trusted(home)) + 1 < federation.min_group:
+            said += " It is masked, and cannot begin until you confirm the group under Federation."
+        return Done("studies", said, {"study": offer.hash})
 
     unchanged()
     return Later("Approving", work)

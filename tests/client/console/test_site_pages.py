@@ -86,6 +86,23 @@ def test_the_terms_are_saved_with_their_comments_and_bind_the_page_too(site):
     path.write_text(before)
 
 
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("min_subjects = 99", "your terms ask for at least 99"),
+        ("require_dp = true", "Your terms ask for differential privacy"),
+    ],
+)
+def test_a_study_that_does_not_fit_is_explained_in_the_words_of_the_pages(site, term, words):
+    path, study = site.home.path / "policy.toml", offer(site, seed=3)
+    before = path.read_text()
+    path.write_text(term)
+    said = site.get("study", hash=study.hash).said
+    path.write_text(before)
+    assert words in said and "policy.toml" not in said
+    assert f"classes are: {', '.join(study.classes)}" in said
+
+
 def test_what_has_left_is_listed_and_the_log_can_be_checked(site):
     fields = {"arrays.w": {"bytes": 1234, "sha256": "ab" * 32}, "note": HOSTILE}
     site.home.audit.append("sent", type="train", study="c" * 64, round=2, fields=fields)

@@ -16,6 +16,7 @@ from parties import Lab, until, write_site
 from receptions import enrolled, listening
 from server.console import sites
 from server.console.desk import Desk
+from server.console.federation import overview
 from server.enrolment.profiles import profiles
 from study.network.identity import fingerprint
 
@@ -99,6 +100,21 @@ def test_from_an_invitation_to_a_profile_and_a_confirmed_group(lab):
     lab.desk.post("revoke", fingerprint=lab.home.request.fingerprint)
     seen(lab.site, "federation", "whether it was revoked")
     assert "Problem: This site's key is not admitted" in lab.site.post("examine-site").said
+
+
+def test_terms_that_were_set_before_joining_are_kept(lab):
+    terms = lab.site.get("privacy").hidden | {"min_subjects": "7"}
+    assert "are saved" in lab.site.post("save-policy", **terms).said
+    made = lab.desk.post("invite", site="North")
+    [code] = digits(
+        lab.site.post("join", text=lab.desk.get("invitation-file", **made.url.params).text)
+    )
+    assert "has asked to join" in lab.site.get().said
+    assert overview(Desk(lab.path), None).values["asking"] == ["North"]
+    [answer] = digits(lab.desk.post("admit", code=code, **lab.desk.get("sites").hidden))
+    lab.site.post("confirm-answer", answer=answer)
+    assert lab.home.policy.min_subjects == 7
+    assert "Nothing has been spent" in lab.site.get("privacy").said
 
 
 def test_the_files_work_from_the_pages_too(lab):
