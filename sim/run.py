@@ -17,6 +17,7 @@ from client.learning.examples import Examples
 from fedeeg.aliases import Json
 from fedeeg.errors import InputError
 from models.bases import DEFAULTS
+from models.own.builder import with_gradients
 from models.weights import set_weights
 from sim.datasets.base import Cohort, Dataset, Sites, home_sites
 from sim.datasets.emulation import rerecorded, with_gains
@@ -38,6 +39,7 @@ LOG = logging.getLogger("fedeeg")
 LOG.propagate = False
 
 
+@with_gradients()
 def run_study(
     study: Study,
     out: str | Path,

@@ -63,6 +63,9 @@ def in_python(message: str) -> str:
     """A message that names options, with the keys that they set in their place."""
     keys = {name: ".".join(key) for name, key in _KEYS.items()} | {"model": "model"}
     keys |= {name: name for name in ("out", "device", "seed")}
+    message = re.sub(r"write \[[\w.]+\] above its keys", "give a dict with its keys", message)
+    message = message.replace("Its option is --epsilon.", "Give it, as in privacy={'epsilon': 8}.")
+    message = re.sub(r"It belongs under \[(\w+)\]", r"It belongs under \1={...}", message)
     return re.sub(
         r"(?<![\w-])--([a-z-]+)", lambda flag: keys.get(flag[1].replace("-", "_"), flag[0]), message
     )

@@ -25,9 +25,14 @@ _CONSTANTS_SEED = 0
 
 @contextmanager
 def with_gradients() -> Iterator[None]:
-    """A notebook may have switched them off."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
+    """In single precision. A notebook may have switched them off, or made double the default."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
+    finally:
+        torch.set_default_dtype(before)
 
 
 class Builder:

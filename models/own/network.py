@@ -22,7 +22,8 @@ class Traits:
     head: str | None = None  # the layer that gives the logits, if one does
     head_reads: tuple[int, ...] = ()  # the shape of its input for one window
     is_head_plain: bool = False  # whether it is just its weight and bias, which may then be solved
-    gives_probabilities: bool = False
+    gives_probabilities: bool = False  # when it predicts
+    trains_on_probabilities: bool = False
     needs_two: bool = False  # windows at once, as after a bare squeeze()
     is_random: bool = False  # even when it predicts
     is_vectorisable: bool = False  # whether vmap gives each window's gradient rightly
@@ -59,7 +60,9 @@ class OwnNetwork(nn.Module):
         with explaining(failed, advice, self.network), fixed:
             y = self.network(x.clone())  # it may work in place, and folds share their inputs
         y = self._scores(y, x.shape[0])
-        return y.clamp(min=1e-30).log() if self.traits.gives_probabilities else y
+        traits, trains = self.traits, self.network.training
+        is_softened = traits.trains_on_probabilities if trains else traits.gives_probabilities
+        return y.clamp(min=1e-30).log() if is_softened else y
 
     def _scores(self, y: object, count: int) -> Tensor:
         if not (isinstance(y, Tensor) and y.is_floating_point()):

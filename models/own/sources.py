@@ -21,6 +21,8 @@ Source = nn.Module | Callable[..., nn.Module]
 
 _HEAD_RADIUS = 0.095  # metres
 _BRAINDECODE = ("n_chans", "n_outputs", "n_times", "sfreq")
+_CHANNELS = ("n_chans", "n_channels", "num_channels")
+_CLASSES = ("n_outputs", "n_classes", "num_classes")
 _HOW = (
     "Give a network, or a class or function that takes a spec or any of n_chans, n_outputs, "
     "n_times and sfreq, such as lambda spec: Net(spec.n_chans, spec.n_outputs)."
@@ -30,8 +32,8 @@ _HOW = (
 def _known(spec: ModelSpec) -> dict[str, Any]:
     return {
         "spec": spec,
-        **dict.fromkeys(("n_chans", "n_channels", "num_channels"), spec.n_chans),
-        **dict.fromkeys(("n_outputs", "n_classes", "num_classes"), spec.n_outputs),
+        **dict.fromkeys(_CHANNELS, spec.n_chans),
+        **dict.fromkeys(_CLASSES, spec.n_outputs),
         "n_times": spec.n_times,
         "sfreq": spec.sfreq,
         "input_window_seconds": spec.n_times / spec.sfreq,
@@ -58,14 +60,20 @@ def _arguments(factory: Any, spec: ModelSpec) -> tuple[list[Any], dict[str, Any]
         above = {name for base in bases for name in inspect.signature(base.__init__).parameters}
         is_open = not is_class and taken[0].kind == taken[0].VAR_KEYWORD
         names += [name for name in _BRAINDECODE if name not in given and (is_open or name in above)]
-    needed = [p for p in taken if p.default is p.empty and p.name not in names]
-    unknown = [p.name for p in needed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    if not names and len(unknown) < 2:
+    single = [p for p in taken if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    needed = [p.name for p in single if p.default is p.empty]
+    unknown = [name for name in needed if name not in names]
+    if len(needed) == len(unknown) == 1 or not (names or needed):
         takes_any = not is_class and inspect.Parameter.VAR_POSITIONAL in kinds
         return [spec] * bool(unknown or takes_any), {}
     if unknown:
         raise NetworkError(f"The network needs {', '.join(unknown)}, which is unknown. {_HOW}")
-    return [], {name: known[name] for name in names}
+    # Beside a spec or n_chans, a num_channels with a default is some layer's width.
+    spare = set(names) - {"spec"} if "spec" in names else set()
+    for synonyms in (_CHANNELS, _CLASSES):
+        present = [name for name in synonyms if name in names or name in given]
+        spare |= set(present if set(present) & set(needed) else present[1:])
+    return [], {name: known[name] for name in names if name in needed or name not in spare}
 
 
 def require_source(source: object) -> None:
@@ -111,7 +119,11 @@ def copied(network: nn.Module) -> nn.Module:
     results = {id(v): v.detach().clone() for v in held if isinstance(v, Tensor) and not v.is_leaf}
     advice = "Give a class or function that makes a new one each time."
     with explaining("Each site needs its own copy of the network, and copying failed", advice):
-        return copy.deepcopy(network, results)
+        made = copy.deepcopy(network, results)
+    for parameter in made.parameters():
+        if not parameter.is_leaf:  # TorchScript's copy is a function of the original
+            parameter.detach_().requires_grad_()
+    return made
 
 
 def with_group_norm(network: Source) -> Callable[[ModelSpec], nn.Module]:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
@@ -23,6 +24,7 @@ from models.weights import Weights, get_weights, named_tensors, set_weights, tra
 Make = Callable[[Traits], OwnNetwork]  # a new one each time, with the same values
 
 _STEPS, _STEP = 3, 1e-3
+_GAINS = 3, 300  # a floor or threshold in µV may act only at an artefact's amplitude
 _PLAIN = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 
 
@@ -81,9 +83,16 @@ def traits_of(make: Make, spec: ModelSpec) -> Traits:
     require_apart(model, x, "when it predicts, so a test window's score would depend on others")
     if not traits.is_random:  # whose draws follow the place
         _require_any_place(model, x)
-    if (y >= 0).all() and not differs(y.sum(dim=1), torch.ones(len(y))):
-        traits = replace(traits, gives_probabilities=True)
+    traits = replace(
+        traits,
+        gives_probabilities=are_probabilities(y),
+        trains_on_probabilities=are_probabilities(output(model.train(), x)),
+    )
     return _with_roles(make, spec, traits)
+
+
+def are_probabilities(y: Tensor) -> bool:
+    return bool((y >= 0).all()) and not differs(y.sum(dim=1), torch.ones(len(y)))
 
 
 def _require_parameters(model: OwnNetwork) -> None:
@@ -149,10 +158,16 @@ def require_apart(model: OwnNetwork, x: Tensor, why: str) -> None:
                 value.copy_(start[key])
         return run(model, batch)
 
-    for row in (0, len(x) - 1):  # a recurrence over the batch runs one way
-        is_row, other = (torch.arange(len(x)) == row)[:, None, None], 3 * x.flip(2) + 1
+    for gain, row in product(_GAINS, (0, len(x) - 1)):  # a recurrence over the batch runs one way
+        is_row, other = (torch.arange(len(x)) == row)[:, None, None], gain * x.flip(2) + 1
         batches = x, other.where(is_row, x), x.where(is_row, other)
-        if differs(anew(output, x)[row], anew(output, batches[2])[row]):
+        try:
+            among_others = anew(output, batches[2])
+        except NetworkError:  # one for aligned windows need not take µV
+            if gain == _GAINS[0]:
+                raise
+            continue
+        if differs(anew(output, x)[row], among_others[row]):
             # Wherever a layer keeps its batch, a value that follows both changes is mixed.
             traces = [anew(trace, batch) for batch in batches]
             place = first_place(lambda a, b, c: (moved(a, b) & moved(a, c)).any(), *traces)

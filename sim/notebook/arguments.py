@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import mne
-import numpy as np
 import pandas as pd
 from flwr.serverapp.strategy import Strategy
 
@@ -17,7 +16,7 @@ from sim.datasets.base import Dataset
 from sim.datasets.folder import FOLDER
 from sim.datasets.registry import dataset_named
 from sim.notebook.data import columns
-from sim.notebook.data.arrays import array_source
+from sim.notebook.data.arrays import array_source, subjects_in
 from sim.notebook.data.given import Data
 from sim.notebook.data.raws import raw_source
 from sim.notebook.data.source import Source
@@ -59,12 +58,7 @@ def stated_by(tables: Tables, data: Any, sites: Any, strategy: Any, *, adapts: b
     if sites is not None and "sites" in simulation:
         raise InputError("sites and simulation.sites say the same. Give only one.")
     if (sites := simulation.get("sites") if sites is None else sites) is not None:
-        each = data.subjects if isinstance(data, Data) else None
-        each = (
-            None
-            if each is None
-            else columns.subjects_of(each, np.asarray(each, object).size).tolist()
-        )
+        each = subjects_in(data) if isinstance(data, Data) else None
         sites = int(sites) if isinstance(sites, Integral) else columns.sites_of(sites, each)
         more["simulation"] = {"sites": sites}
     if isinstance(tested := simulation.get("test_subjects"), list):

@@ -79,9 +79,10 @@ def evaluate(
     -------
     frame : pandas.DataFrame
         A row for each test subject and arm. The columns are `subject`, `arm`, `balanced_accuracy`
-        and `accuracy` (both from 0 to 1), `windows` (how many were tested), `site` and
-        `target_data`. `attrs["results"]` is what results.json would hold, and `attrs["warnings"]`
-        what was shown. A notebook shows it as a table of the arms and a plot.
+        and `accuracy` (both from 0 to 1), `windows` (how many were tested), `site`,
+        `target_data` and, if the model doubted anyone, `unsure`. `attrs["results"]` is what
+        results.json would hold, and `attrs["warnings"]` what was shown. A notebook shows it as a
+        table of the arms and a plot.
 
     Raises
     ------

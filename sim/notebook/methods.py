@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from torch import nn
 
 from client.learning.calibration import Adapt
 from fedeeg.errors import InputError, own_code
+from models.own.network import OwnNetwork
+from models.own.trials import are_probabilities
 from server.own_strategy.rules import layers
 from study.schema import Study
 from study.seeds import seeded
@@ -64,13 +67,17 @@ def adapter(given: Any, study: Study) -> Adapt:
             own = torch.tensor(inputs)[torch.randperm(len(inputs))].to(
                 next(model.parameters()).device
             )
+            # The method knows its own network's layers by their names, and nothing of our wrapper.
+            network = model.network if isinstance(model, OwnNetwork) else model
             with own_code("adapt"):
-                adapted = given(model, own)
-        if not isinstance(adapted := model if adapted is None else adapted, nn.Module) or not any(
+                adapted = given(network, own)
+        if not isinstance(adapted := network if adapted is None else adapted, nn.Module) or not any(
             True for _ in adapted.parameters()
         ):
             raise InputError("adapt must change the network in place, or return one with weights.")
         with own_code("The network that adapt gave"), torch.no_grad():
+            if isinstance(model, OwnNetwork):
+                adapted = _wrapped(adapted, model, own[:2])
             logits = adapted.eval()(own[:2])
             if logits.shape != (len(own[:2]), len(study.classes)) or not logits.isfinite().all():
                 raise InputError(
@@ -79,3 +86,11 @@ def adapter(given: Any, study: Study) -> Adapt:
         return adapted
 
     return adapt
+
+
+def _wrapped(network: nn.Module, model: OwnNetwork, inputs: torch.Tensor) -> OwnNetwork:
+    """`model` around the adapted network, which may have gained or lost a softmax."""
+    model.network, model.traits = network, replace(model.traits, gives_probabilities=False)
+    is_softened = are_probabilities(model.eval()(inputs).cpu())
+    model.traits = replace(model.traits, gives_probabilities=is_softened)
+    return model

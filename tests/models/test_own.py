@@ -301,6 +301,48 @@ def test_a_window_on_which_the_network_fails_counts_as_zero():
     assert torch.equal(*(window_sum(model, examples, np.arange(n, 4), 1.0) for n in (0, 1)))
 
 
+@pytest.mark.parametrize("training", [False, True])
+def test_a_softmax_in_one_mode_alone_is_undone_in_that_mode(training):
+    last = Step(lambda self, y: y.softmax(1) if self.training == training else y)
+    model, x = Builder(nn.Sequential(net := Net(), last))(SPEC), noise(SPEC)
+    for mode in (False, True):
+        assert torch.allclose(model.train(mode)(x).softmax(1), net(x).softmax(1), atol=1e-6)
+
+
+def test_mixing_that_begins_only_at_a_large_amplitude_is_refused():
+    floored = Step(lambda _, x: x / x.abs().max().clamp(min=100))
+    with pytest.raises(InputError, match=r"mixes the windows of a batch in the layer 0"):
+        Builder(nn.Sequential(floored, Net()))(SPEC)
+
+
+def test_an_optional_argument_is_not_taken_for_a_size_that_is_given_otherwise():
+    widths = set()
+
+    def made(width):
+        widths.add(width)
+        return Net()
+
+    Builder(lambda spec, num_channels=16: made(num_channels))(SPEC)
+    Builder(lambda n_chans=1, num_channels=16: made(num_channels * n_chans // 3))(SPEC)
+    Builder(lambda config, n_classes=16: made(n_classes * config.n_chans // 3))(SPEC)
+    assert widths == {16}
+
+
+@pytest.mark.filterwarnings("ignore")  # that TorchScript is deprecated
+def test_a_scripted_network_trains_as_its_source_does():
+    net = Net()
+    assert run(torch.jit.script(net))["curves"] == run(net)["curves"]
+
+
+def test_double_precision_as_the_default_changes_nothing():
+    plain = run(Rich)["curves"]
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert run(Rich)["curves"] == plain and torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 @pytest.fixture(params=["stand-in", "braindecode"])
 def eegnet(request):
     if request.param == "stand-in":

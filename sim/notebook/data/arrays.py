@@ -1,5 +1,6 @@
 """From a `Data` to a cohort. Each recording's windows, end to end, get a site's checks."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -28,6 +29,7 @@ from study.schema import Study
 from study.validation import Tables
 
 _USUAL_UV = 20
+_NO_LABEL = re.compile(r"none|na|unknown|missing|unlabell?ed|-1|-?99+")
 _PROBED = 16  # windows of a recording, for its amplitude
 _UNFILTERED = (
     "The windows were prepared elsewhere, and the model does not know how. Give it only signal "
@@ -83,6 +85,12 @@ def array_source(data: Data, stated: Tables) -> Source:
         ]
     if unlabelled := np.count_nonzero(labels == ""):
         notes.append(f"WARNING: windows without a label were left out: {unlabelled:,}.")
+    if len(set(subjects.tolist())) == count > 1:
+        notes.append(
+            "LEAKAGE: every window has a subject of its own. If one person gave several, they are "
+            "on both sides of a split, and this result is too good. Give each person one id."
+        )
+    notes += _class_notes(labels, stated)
     seconds = signals.shape[2] / float(data.sfreq)
     signal = {"channels": live, "sfreq": float(data.sfreq), "window": seconds, "step": seconds}
     signal |= {"band": "none", "reference": "none"}
@@ -99,6 +107,11 @@ def array_source(data: Data, stated: Tables) -> Source:
         subjects=people.keys(),
         load=partial(_cohort, checked, signal),
     )
+
+
+def subjects_in(data: Data) -> list[str]:
+    """One for each window."""
+    return columns.subjects_of(data.subjects, len(_signals(data)[0])).tolist()
 
 
 def _signals(data: Data) -> tuple[np.ndarray, list[str]]:
@@ -134,6 +147,27 @@ def _signals(data: Data) -> tuple[np.ndarray, list[str]]:
         )
     signals[np.isinf(signals)] = np.nan
     return signals, names
+
+
+def _class_notes(labels: np.ndarray, stated: Tables) -> list[str]:
+    """Raises if the labels (n,) are no classes, or not the stated ones."""
+    counts, wanted = Counter(labels[labels != ""].tolist()), stated.get("classes")
+    if isinstance(wanted, list) and (absent := [name for name in wanted if name not in counts]):
+        raise InputError(
+            f"No usable window has the class {abridge(absent)}. The labels are "
+            f"{abridge(sorted(counts), 8)}. Name some of those in classes=[...]."
+        )
+    if wanted is None and len(counts) > max(2, counts.total() / 2):
+        raise InputError(
+            f"The labels hold {len(counts):,} classes for {counts.total():,} windows, such as "
+            f"{abridge(counts, 3)}. A study tells classes apart, so turn a score into a few."
+        )
+    return [
+        f"WARNING: {name} was taken for a class. If it stands for no label, name the true ones in "
+        "classes=[...]."
+        for name in (counts if wanted is None and len(counts) > 2 else ())
+        if _NO_LABEL.fullmatch(columns.class_key(name))
+    ]
 
 
 def _starts(given: Any, count: int) -> np.ndarray:
@@ -193,6 +227,8 @@ def _surveys(
         scales.append(
             unit_scale(name, typical, _UNIT) if data.unit is None else (volts or 0) / 1e-6
         )
+        if typical and data.unit is not None:
+            _require_plausible(name, typical, scales[-1], data.unit)
         signals[rows] *= scales[-1]
         amplitudes += [typical * scales[-1]] if typical else []
     # Standardised signals have no unit, so they are judged as if they had EEG's amplitude.
@@ -205,6 +241,16 @@ def _surveys(
         for name, rows in recordings.items()
     }
     return surveys, scales if data.unit is None else []
+
+
+def _require_plausible(name: str, typical: float, scale: float, unit: str) -> None:
+    """Of a stated unit. µV also stands for signals that were scaled, and so have none."""
+    low, high = PLAUSIBLE_UV
+    if not np.isclose(scale, 1) and not low <= typical * scale <= high:
+        raise InputError(
+            f"With unit={unit!r}, the amplitude of {name} is implausible: about "
+            f"{typical * scale:.2g} µV, where EEG has tens. {_UNIT}"
+        )
 
 
 def _channel_map(name: str, found: Survey, study: Study) -> ChannelMap:

@@ -3,10 +3,12 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from client.dataset.sheets.ids import lookalikes
 from fedeeg.errors import InputError
@@ -20,6 +22,7 @@ def text_of(value: Any) -> str:
     """Empty if the value is missing."""
     if value is None or value is pd.NaT:
         return ""
+    value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return "" if fold(text) in _BLANK else text
 
@@ -72,8 +75,10 @@ def per_subject(given: Mapping[Any, Any], kind: type, what: str) -> list[tuple[s
         listed = own if isinstance(own, list | tuple) else [own]
         for number, one in enumerate(listed, 1):
             if not isinstance(one, kind):
+                advice = " Open a file with fedeeg.read_raw." * isinstance(one, str | PathLike)
+                advice += " Arrays go into one Data." * isinstance(one, np.ndarray)
                 raise InputError(
-                    f"Give {what} for each subject. {subject} has a {type(one).__name__}."
+                    f"Give {what} for each subject. {subject} has a {type(one).__name__}.{advice}"
                 )
             found.append((subject, f"{number:0{len(str(len(listed)))}}" * (len(listed) > 1), one))
     if len({text_of(subject) for subject in given}) < len(given):

@@ -1,6 +1,7 @@
 """Several people's `mne.Epochs` as one array, less what is marked bad."""
 
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,9 +13,13 @@ from client.eeg.marks import Mark
 from fedeeg.errors import InputError, abridge
 from fedeeg.text import fold
 from sim.notebook.data.channels import standard_names
-from sim.notebook.data.columns import column, per_subject, subjects_of
+from sim.notebook.data.columns import class_key, column, per_subject, subjects_of
 
-_BAD_COLUMNS = ("bad", "is_bad", "reject", "rejected", "artifact", "artefact")
+_BAD_COLUMN = re.compile(
+    r"((is|has)[ _]?)?(bad|reject(ed)?|excluded?|art[ie]facts?)([ _]?(trial|epoch)s?)?"
+)
+_YES = ("true", "1", "yes", "y", "x", "bad", "reject", "rejected")
+_NO = ("", "false", "0", "no", "n", "none", "good", "ok", "clean")
 
 
 def is_bad(description: str) -> bool:
@@ -25,6 +30,37 @@ def is_bad(description: str) -> bool:
 def recordings_in(metadata: pd.DataFrame) -> list[str] | None:
     keys = [key for key in ("session", "run") if key in metadata]
     return ["/".join(map(str, row)) for row in metadata[keys].to_numpy()] if keys else None
+
+
+def marked_bad(metadata: pd.DataFrame, count: int) -> tuple[np.ndarray, set[str]]:
+    """A mask (count,) of the rows that it calls bad, and warnings of marks that say neither."""
+    bad, warnings = np.zeros(count, bool), set()
+    for key, values in metadata.items():
+        is_flag = _BAD_COLUMN.fullmatch(name := fold(str(key)))
+        if is_flag or name in ("status", "quality"):
+            words = [class_key(text) for text in column("metadata", values, count)]
+            bad |= np.isin(words, _YES if is_flag else ["bad"])
+            if is_flag and set(words) - {*_YES, *_NO}:
+                warnings.add(
+                    f"WARNING: the metadata's column {key} holds more than true and false, and "
+                    "only its true rows were left out. Drop any other bad ones yourself."
+                )
+    return bad, warnings
+
+
+def _one_person(parts: list[tuple[str, str, mne.BaseEpochs]]) -> list[str]:
+    """Keys that are sessions or files put a person on both sides of a split."""
+    keys = defaultdict(set)
+    for subject, _, one in parts:
+        if one.metadata is not None and "subject" in one.metadata:
+            for person in set(column("subject", one.metadata["subject"], len(one))) - {""}:
+                keys[person].add(subject)
+    return [
+        f"LEAKAGE: by their metadata, {abridge(sorted(own))} are one subject. If so, this result "
+        "is too good. Give that person's epochs as a list under one id."
+        for own in keys.values()
+        if len(own) > 1
+    ][:3]
 
 
 def gathered(given: Any, labels: Any = None, metadata: Any = None) -> dict[str, Any]:
@@ -44,7 +80,8 @@ def gathered(given: Any, labels: Any = None, metadata: Any = None) -> dict[str, 
         channels, sfreq, n_times, notes = _harmonise([(s, one) for s, _, one in usable])
     tables, signals, bads = [], [], dict[str, list[str]]()
     for subject, name, one in usable:
-        table = _describe(one, subject, name, labels, metadata)
+        table, warnings = _describe(one, subject, name, labels, metadata)
+        notes |= dict.fromkeys(sorted(warnings), True)
         tables.append(table)
         signals.append(one.get_data(channels, units="uV")[~table.bad.to_numpy(), :, :n_times])
         owners = {f"{subject}/{name}"} if name else set(table.subject[~table.bad])
@@ -56,7 +93,7 @@ def gathered(given: Any, labels: Any = None, metadata: Any = None) -> dict[str, 
         ({subject for subject, *_ in parts if subject} | {*everything.subject}) - {*kept.subject}
     )
     dropped = sum(bool(why) and "IGNORED" not in why for *_, one in loaded for why in one.drop_log)
-    notes |= {
+    notes |= dict.fromkeys(_one_person(usable), True) | {
         f"MNE had dropped {dropped:,} epochs.": dropped,
         f"Epochs marked as bad were left out: {everything.bad.sum():,}.": everything.bad.any(),
         f"WARNING: subjects who have no epoch left were left out: {lost}.": lost,
@@ -105,7 +142,10 @@ def _harmonise(
             f"{max(lengths) / sfreq:g} s. Crop them alike."
         )
     onsets, others = [one.tmin for _, one in parts], [n for n in counts if n not in channels]
+    bands = sorted({"{highpass:.3g} to {lowpass:.3g} Hz".format_map(one.info) for _, one in parts})
     return channels, sfreq, min(lengths), {
+        f"WARNING: by their info, the epochs were filtered to different bands: {abridge(bands)}. "
+        "A model can tell subjects apart by that, so filter them alike.": len(bands) > 1,
         f"WARNING: channels that some subjects lack were left out: {abridge(others)}.": others,
         f"The epochs were resampled to the lowest of their rates, {sfreq:g} Hz.": len(rates) > 1,
         f"WARNING: the subjects' epochs begin from {min(onsets):g} to {max(onsets):g} s after "
@@ -115,8 +155,8 @@ def _harmonise(
 
 def _describe(
     epochs: mne.BaseEpochs, subject: str, name: str, labels: Any, metadata: Any
-) -> pd.DataFrame:
-    """A row for each epoch."""
+) -> tuple[pd.DataFrame, set[str]]:
+    """A row for each epoch, and warnings."""
     metadata, count = epochs.metadata if metadata is None else metadata, len(epochs)
     metadata = pd.DataFrame() if metadata is None else metadata
     people = subjects_of(metadata["subject"], count) if "subject" in metadata else np.empty(0)
@@ -139,8 +179,7 @@ def _describe(
             for event, own in zip(events, marks, strict=True)
         ]
     )
-    for key in (key for key in metadata if fold(str(key)) in _BAD_COLUMNS):
-        bad |= metadata[key].isin([True]).to_numpy()
+    marked, warnings = marked_bad(metadata, count)
     # Events count samples at the recording's rate, also after resampling.
     starts = np.rint(epochs.events[:, 0] * epochs.info["sfreq"] / epochs._raw_sfreq)
     return pd.DataFrame({
@@ -148,5 +187,5 @@ def _describe(
         "recording": name or recordings_in(metadata) or "",
         "label": events if labels is None else column("y", labels, count),
         "start": starts.astype(int),
-        "bad": bad,
-    })  # fmt: skip
+        "bad": bad | marked,
+    }), warnings  # fmt: skip

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from fedeeg.errors import InputError
-from sim.notebook.data.epochs import gathered, recordings_in
+from sim.notebook.data.columns import column
+from sim.notebook.data.epochs import gathered, marked_bad, recordings_in
 
 
 @dataclass(frozen=True, repr=False)
@@ -132,4 +133,18 @@ class Data:
                 "get_data with return_epochs=True."
             )
         data = cls(X, y, metadata["subject"].to_numpy(), channels, sfreq)
-        return replace(data, recordings=recordings_in(metadata))
+        bad, warnings = marked_bad(metadata, len(metadata))
+        data = replace(data, recordings=recordings_in(metadata), notes=sorted(warnings))
+        if not bad.any():
+            return data
+        if len(X) != len(bad):
+            raise InputError(f"X has {len(X)} trials, and metadata has {len(bad)} rows.")
+        kept = cls.from_moabb(
+            np.asarray(X)[~bad],
+            column("y", y, len(bad))[~bad].tolist(),
+            metadata[~bad],
+            channels=channels,
+            sfreq=sfreq,
+        )
+        note = f"Trials marked as bad were left out: {bad.sum():,}."
+        return replace(kept, notes=[*kept.notes, note])

@@ -37,6 +37,41 @@ def without(*rows):
     return np.delete(np.arange(len(X)), rows)
 
 
+@pytest.mark.parametrize(("key", "bad", "good"), [("Bad_Trial", "yes", "no"), ("exclude", "True", None), ("status", "bad", "good"), ("is_artefact", 1.0, 0.0)])  # fmt: skip
+def test_metadata_calls_a_trial_bad_in_many_ways(key, bad, good):
+    table = pd.DataFrame({"subject": WHO, key: [good, bad] + [good] * (len(X) - 2)})
+    own = epochs()
+    own["P0"].metadata = table[:EACH]
+    assert_plain(own, without(1), said="marked as bad")
+    assert_plain(Data.from_moabb(X, Y, table, channels=CHANNELS, sfreq=SFREQ), without(1), said="marked as bad")  # fmt: skip
+
+
+def test_what_may_spoil_a_result_and_may_be_meant_is_warned_of():
+    own = epochs()
+    own["P0"].metadata = own["P1"].metadata = pd.DataFrame({"subject": 7, "artifact": ["blink"] * EACH})  # fmt: skip
+    own["P2"].filter(8, None, method="iir", verbose="error")
+    coded = replace(data(), labels=np.where(np.arange(len(X)) % 5, Y, -1))
+    for source, said in [
+        (own, ["LEAKAGE: by their metadata, P0, P1", "column artifact", "different bands"]),
+        (coded, ["-1 was taken for a class"]),
+        (replace(data(), subjects=range(len(X))), ["LEAKAGE: every window"]),
+    ]:
+        notes = " ".join(cohort(source)[1].notes)
+        assert [words for words in said if words not in notes] == []
+    assert not any("WARNING" in note for note in cohort(coded, classes=[-1, 0, 1])[1].notes)
+
+
+def test_labels_and_a_stated_unit_must_make_sense():
+    assert_plain(replace(data(), labels=list(torch.tensor(Y))))
+    assert cohort(replace(data(), labels=list(torch.tensor(Y))))[0].classes == ["0", "1"]
+    with pytest.raises(InputError, match="turn a score into a few"):
+        cohort(replace(data(), labels=X[:, 0, 0]))
+    with pytest.raises(InputError, match="The labels are 0, 1"):
+        cohort(data(), classes=["left", "right"])
+    with pytest.raises(InputError, match="With unit='V', the amplitude of P0"):
+        cohort(data(unit="V"))
+
+
 def test_volts_and_microvolts_are_told_apart_for_each_person():
     assert_plain(replace(data(), signals=X * np.where(WHO == "P1", 1e-6, 1)[:, None, None]), said="1 of 6 recordings")  # fmt: skip
     assert_plain(replace(data(), signals=X / 1000, unit="mV"))

@@ -180,6 +180,15 @@ def test_a_faulty_method_is_explained(adapt, tables, words):
         run(data(), adapt=adapt, **tables)
 
 
+def test_a_method_gets_the_users_own_network_and_may_replace_its_layers():
+    def backwards(network, inputs):
+        assert isinstance(network, Normed) and network.norm.running_mean.any()
+        network.classifier = torch.nn.Sequential(network.classifier, torch.nn.Softmin(dim=1))
+
+    arm = run(data(), model=Normed, adapt=backwards).attrs["results"]["arms"]["federated"]
+    assert arm["auc"] == pytest.approx(1 - run(data(), model=Normed).attrs["results"]["arms"]["federated"]["auc"])  # fmt: skip
+
+
 def test_the_example_compares_a_new_method_on_the_same_folds(monkeypatch, capsys):
     folds, evaluate = [], fedeeg.evaluate
 
