@@ -80,7 +80,7 @@ def evaluate(
     frame : pandas.DataFrame
         A row for each test subject and arm. The columns are `subject`, `arm`, `balanced_accuracy`
         and `accuracy` (both from 0 to 1), `windows` (how many were tested), `site`,
-        `target_data` and, if the model doubted anyone, `unsure`. `attrs["results"]` is what
+        `target_data` and, for self-training or a diagnosis, `unsure`. `attrs["results"]` is what
         results.json would hold, and `attrs["warnings"]` what was shown. A notebook shows it as a
         table of the arms and a plot.
 

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.utils import parametrize
 
 from fedeeg.digest import digest_of
 
@@ -90,6 +91,8 @@ def _contents(value: Any) -> Any:
     if isinstance(value, torch.Tensor):
         numbers = value.detach().cpu().to(torch.promote_types(value.dtype, torch.float32))
         return str(value.dtype), value.requires_grad, numbers.numpy()
+    if isinstance(value, torch.nn.Module) and parametrize.is_parametrized(value):
+        return type(value).__bases__, vars(value)  # PyTorch refuses to reduce it
     if type(value) in (list, dict):
         return tuple(value.items() if isinstance(value, dict) else value)
     if type(value) in (set, frozenset):

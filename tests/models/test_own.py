@@ -347,7 +347,8 @@ def test_double_precision_as_the_default_changes_nothing():
 def eegnet(request):
     if request.param == "stand-in":
         return LikeEEGNet
-    return partial(pytest.importorskip("braindecode.models").EEGNet, kernel_length=8, pool2_kernel_size=4)  # fmt: skip
+    # At its own momentum of 0.01, these few steps leave the statistics far behind.
+    return partial(pytest.importorskip("braindecode.models").EEGNet, kernel_length=8, pool2_kernel_size=4, batch_norm_momentum=0.1)  # fmt: skip
 
 
 @pytest.mark.filterwarnings("ignore")  # Braindecode's own

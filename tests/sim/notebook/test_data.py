@@ -103,7 +103,7 @@ def test_a_class_is_one_however_it_is_spelt():
 def test_a_stray_label_is_pointed_out():
     assert (
         "only one subject has the class -1"
-        in cohort(replace(data(), labels=[-1, *Y[1:]]))[1].notes[0]
+        in cohort(replace(data(), labels=[-1, *Y[1:]]))[1].notes[1]
     )
 
 

@@ -180,6 +180,14 @@ def test_a_faulty_method_is_explained(adapt, tables, words):
         run(data(), adapt=adapt, **tables)
 
 
+def test_an_instance_with_a_constrained_layer_can_be_compared():
+    layer = torch.nn.utils.parametrizations.weight_norm(torch.nn.Linear(2, 2))
+    before = fingerprint(layer)
+    assert before and before == fingerprint(layer)
+    layer.parametrizations.weight.original0.data += 1
+    assert before != fingerprint(layer)
+
+
 def test_a_method_gets_the_users_own_network_and_may_replace_its_layers():
     def backwards(network, inputs):
         assert isinstance(network, Normed) and network.norm.running_mean.any()
