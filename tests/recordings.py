@@ -56,7 +56,8 @@ def spikes(n_times, values, fill=0.0):
 
 
 def table(path, columns, title=None):
-    text = pd.DataFrame(columns).to_csv(index=False, header=not (title and "labels:" in title))
+    header = not (title and "labels:" in title)
+    text = pd.DataFrame(columns).to_csv(index=False, header=header, lineterminator="\n")
     path.write_text(f"{title}\n{text}" if title else text, encoding="utf-8")
     return path
 

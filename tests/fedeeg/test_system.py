@@ -2,6 +2,7 @@
 
 import ast
 import asyncio
+import gc
 import os
 import socket
 import struct
@@ -110,10 +111,11 @@ def test_no_text_file_is_left_to_the_code_page():
         for package in ("fedeeg", *PACKAGES)
         for path in (ROOT / package).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_bytes()))
-        if isinstance(node, ast.Call) and lacks_encoding(node) and "memmap" not in ast.dump(node)
+        if isinstance(node, ast.Call) and lacks_encoding(node)
     ] == []
 
 
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_a_server_outlives_clients_that_reset_during_accept(monkeypatch, caplog):
     loop = asyncio.ProactorEventLoop if sys.platform == "win32" else asyncio.SelectorEventLoop
     faults, accept = [OSError(22, "The network name is no longer available")] * 3, loop.sock_accept
@@ -131,4 +133,5 @@ def test_a_server_outlives_clients_that_reset_during_accept(monkeypatch, caplog)
                 abrupt = struct.pack("hh" if sys.platform == "win32" else "ii", 1, 0)
                 rude.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, abrupt)
         assert httpx.get(f"http://{host}:{port}", trust_env=False, timeout=60).text == "here"
+    gc.collect()  # Windows' loop leaves the sockets of failed accepts to the collector
     assert faults == [] and "Traceback" not in caplog.text
