@@ -18,6 +18,7 @@ from fedeeg.aliases import Json
 from fedeeg.disk_array import Array
 from fedeeg.errors import InputError
 from models.bases import DEFAULTS
+from models.own.builder import with_gradients
 from models.weights import set_weights
 from sim.datasets.base import Cohort, Dataset, Sites, home_sites
 from sim.datasets.emulation import rerecorded, with_gains
@@ -39,6 +40,7 @@ LOG = logging.getLogger("fedeeg")
 LOG.propagate = False
 
 
+@with_gradients()
 def run_study(
     study: Study,
     out: str | Path,
