@@ -20,11 +20,7 @@ from scipy.signal import lfilter
 
 from benchmarks.timing import memory_of
 from client.federation.join import join
-from client.federation.local_data import recordings_in
 from client.federation.membership.approvals import Approvals
-from client.federation.membership.home import Home
-from client.federation.node.service import serve
-from fedeeg.processes import child
 from server.enrolment.home import create_federation
 from server.rounds import Round
 from server.service.coordinator import coordinator
@@ -77,11 +73,6 @@ def _add_people(folder: Path, numbers: range, minutes: int) -> None:
     (folder / "site.toml").write_text('sheet = "patients.csv"')
 
 
-def _run_site() -> None:
-    home = Home(Path(sys.argv[1]))
-    serve(home, recordings_in(home), device="cpu", threads=1, say=print)
-
-
 def archive(root: Path, people: int, minutes: int) -> Iterator[tuple[str, dict[str, float]]]:
     """Each from the study's start, so with the reading. The memory is that of the site alone."""
     (folder := root / "hospital").mkdir()
@@ -91,16 +82,18 @@ def archive(root: Path, people: int, minutes: int) -> Iterator[tuple[str, dict[s
     federation.roster.admit(home.request)
     with ExitStack() as stack:
         running = stack.enter_context(coordinator(federation, say=lambda text: None))
-        options = {"stdout": subprocess.DEVNULL, "env": os.environ | {"no_proxy": "*"}}
-        site = psutil.Process(stack.enter_context(child(_run_site, str(folder), **options)).pid)
+        command = [sys.executable, "-m", "client", "start", str(folder), "--device", "cpu"]
+        site = psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | {"no_proxy": "*"})
+        stack.enter_context(site)
+        stack.callback(site.terminate)
 
         def timed(tables: Tables, *, rounds: int | None = None) -> dict[str, float]:
             study, peak, looked = resolve(_DIAGNOSES | tables, pretrained=False), 0, 0.0
 
             def watch() -> None:
                 nonlocal peak, looked
-                if faults := running.board.progress.faults:
-                    raise RuntimeError(f"The site {faults[0].reason}.")
+                if (faults := running.board.progress.faults) or site.poll() is not None:
+                    raise RuntimeError(f"The site {faults[0].reason if faults else 'ended'}.")
                 with suppress(psutil.Error):
                     if time.monotonic() > looked + 0.5:
                         peak, looked = max(peak, memory_of(site)), time.monotonic()

@@ -170,7 +170,8 @@ def prepare(
         raise InputError("The study has no [simulation] table. Add one that names a dataset.")
     if (device := str(device)) not in ("auto", "cpu", "cuda"):
         raise InputError(f"--device is auto, cpu or cuda, not {device!r}.")
-    device, dataset = choose_device(device), dataset or dataset_named(simulation.dataset)
+    device = choose_device(device, console.print if console else LOG.warning)
+    dataset = dataset or dataset_named(simulation.dataset)
     # So that a model that cannot take this data says so before any wait.
     set_weights(network_of(study), initial_weights(study, ""))
     with reproducible():

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from client.cli import analysis, autostart, federation, inference, streams
+from client.cli import analysis, autostart, federation, gpu, inference, streams
 from fedeeg.terminal import (
     CommandLine,
     ConsolePort,
@@ -20,7 +20,7 @@ from fedeeg.terminal import (
 from fedeeg.text import tidy
 
 app = CommandLine()
-for commands in (federation, autostart, inference, streams, analysis):
+for commands in (federation, autostart, inference, streams, analysis, gpu):
     app.add_typer(commands.app)
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]

@@ -88,7 +88,7 @@ def train_round(
                 if training.random_crop:
                     x = cropped(x, examples.batch(following[batch.numpy()], device)[0])
                 x, targets = augmented(x, y, shares[batch].to(device), training, n_classes)
-                with precision(device, training):
+                with precision(model, training):
                     logits = model(x)
                 loss = functional.cross_entropy(logits.float(), targets, reduction="none").mean()
                 drift = sum((now - before).square().sum() for now, before in anchors)

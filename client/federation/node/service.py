@@ -9,7 +9,7 @@ from client.federation.membership.home import Home
 from client.federation.node.gate import Gate
 from client.federation.node.supernode import carry
 from client.federation.privacy.ledger import Ledger
-from client.learning.device import choose_device, reproducible
+from client.learning.device import choose_device, device_in_words, reproducible
 from fedeeg.aliases import Say
 from fedeeg.errors import InputError
 from fedeeg.processes import running
@@ -24,7 +24,9 @@ def serve(home: Home, recordings: Recordings, *, device: str, threads: int, say:
     if broken := diagnostics.problems(diagnostics.check_installation([])):
         raise InputError(broken[0])
     _ = home.policy, Ledger(home).spending()  # so that a damaged one is reported now
-    gate = Gate(home, LocalData(home, recordings), device=choose_device(device), say=say)
+    device = choose_device(device, say)
+    say(f"{home.name} trains on {device_in_words(device)}.")
+    gate = Gate(home, LocalData(home, recordings), device=device, say=say)
     with running(home.path), reproducible(threads):
         for left in home.path.glob(".node-*"):  # by a process that was killed
             shutil.rmtree(left, ignore_errors=True)

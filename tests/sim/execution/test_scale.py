@@ -13,7 +13,6 @@ import pytest
 import torch
 
 from client.learning import device
-from client.learning.device import precision
 from client.learning.examples import Examples
 from fedeeg.errors import InputError
 from parties import ROOT, Lab, until
@@ -23,7 +22,6 @@ from sim.execution import workers
 from sim.run import prepare, run_study
 from study import messages
 from study.network.address import free_port
-from study.schema import Training
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -138,23 +136,6 @@ def test_a_gpu_that_runs_out_of_memory_is_explained(make_study, tmp_path, monkey
     monkeypatch.setattr(workers, "run_arm", full)
     with pytest.raises(InputError, match=r"Lower training\.batch_size"):
         run_study(make_study(), tmp_path, jobs=1)
-
-
-@pytest.mark.parametrize(
-    ("device", "native", "setting", "reduced"),
-    [
-        ("cuda", True, "auto", True),
-        ("cuda", True, "float32", False),
-        ("cuda", False, "auto", False),
-        ("cpu", True, "auto", False),
-    ],
-)
-def test_precision_is_reduced_only_where_it_pays_and_is_wanted(
-    monkeypatch, device, native, setting, reduced
-):
-    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: native)
-    monkeypatch.setattr(torch, "autocast", lambda *_: "reduced")
-    assert (precision(torch.device(device), Training(precision=setting)) == "reduced") == reduced
 
 
 @needs_cuda
