@@ -20,7 +20,6 @@ from client.learning.limits import Limits
 from client.learning.personal_weights import Keeper, own_part
 from client.learning.training import (
     NotFiniteError,
-    make_optimizer,
     model_with,
     set_aside,
     train_round,
@@ -67,10 +66,9 @@ def answer(site: Site, order: Order, examples: Examples) -> Update:
     federation, score = study.federation, validate(model, validation)
 
     def train(model: nn.Module, **pull: Any) -> float:
-        optimizer = make_optimizer(model, study.training)
         return train_round(
             model,
-            optimizer,
+            None,
             examples,
             study.training,
             round=order.round,

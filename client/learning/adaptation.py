@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from client.learning.examples import Examples
-from client.learning.training import make_optimizer, predict, train_round
+from client.learning.training import predict, train_round
 from models.own.network import head_of, last_layer
 from study.schema import Adaptation, Study, Training
 
@@ -46,7 +46,7 @@ def fine_tune(model: nn.Module, examples: Examples, study: Study, *, seed: int) 
         inputs = examples.batch(np.arange(len(examples)), "cpu")[0].numpy()
         examples = Examples(head_inputs(model, inputs).cpu().numpy(), examples.labels)
         model = head_of(model)
-    train_round(model, make_optimizer(model, training), examples, training, round=1, seed=seed)
+    train_round(model, None, examples, training, round=1, seed=seed)
 
 
 @torch.no_grad()

@@ -26,8 +26,9 @@ def train_alone(
     examples, validation = set_aside(study, joined(list(sites.values())), name)
     # Harmonising needs to know each person's site, wherever their data lies.
     parts = sites if study.from_sums else {name: examples}
-    # It is kept from round to round. The first one takes seconds to make, so sums make none.
-    optimizer = None if study.from_sums else make_optimizer(model, study.training)
+    # Only Adam has anything to keep from round to round, and the first one takes seconds to make.
+    remembers = study.training.optimizer == "adam"
+    optimizer = make_optimizer(model, study.training) if remembers else None
     for number in range(1, study.federation.rounds + 1):
         order = Order(study=study, fold=fold, round=number, weights=weights, state=state)
         sums = added(
@@ -36,7 +37,7 @@ def train_alone(
             else site_sums(order, own, name=site, device=device)
             for site, own in parts.items()
         )
-        if optimizer:
+        if not study.from_sums:
             score, seed = validate(model, validation), derive_seed(study.seed, fold, name, number)
             by_person = study.level == "subject"
             loss = train_round(

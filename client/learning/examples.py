@@ -44,7 +44,12 @@ class Examples:
 
     def array(self, chosen: np.ndarray) -> np.ndarray:
         """The inputs at those places (n,), as (n, ...) on the CPU."""
-        return self.batch(chosen, "cpu")[0].numpy()
+        inputs = self._inputs_at(chosen)
+        return inputs.cpu().numpy() if isinstance(inputs, Tensor) else inputs
+
+    def _inputs_at(self, chosen: np.ndarray) -> np.ndarray | Tensor:
+        """From places (n,) to inputs (n, ...)."""
+        return self.inputs[chosen if self.rows is None else self.rows[chosen]]
 
     def take(self, chosen: np.ndarray) -> "Examples":
         """Those `chosen`, by indices (n_chosen,) or by a mask (n,). Copies no input."""
@@ -57,10 +62,8 @@ class Examples:
 
         The inputs are (n, n_chans, n_times), or (n, n_features) for the tangent model.
         """
-        inputs = self.inputs[chosen if self.rows is None else self.rows[chosen]]
-        return torch.as_tensor(inputs, device=device), torch.tensor(
-            self.labels[chosen], device=device
-        )
+        inputs, labels = self._inputs_at(chosen), self.labels[chosen]
+        return torch.as_tensor(inputs, device=device), torch.tensor(labels, device=device)
 
 
 def joined(parts: list[Examples]) -> Examples:

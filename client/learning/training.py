@@ -1,6 +1,8 @@
 """Training and prediction at one place. Nothing here knows about Flower."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from client.learning import linear
 from client.learning.augmentation import augmented, cropped, followers
 from client.learning.device import precision
 from client.learning.examples import Examples
@@ -49,7 +52,7 @@ def make_optimizer(model: nn.Module, training: Training) -> torch.optim.Optimize
 
 def train_round(
     model: nn.Module,
-    optimizer: torch.optim.Optimizer,
+    optimizer: torch.optim.Optimizer | None,
     examples: Examples,
     training: Training,
     *,
@@ -61,6 +64,7 @@ def train_round(
 ) -> float:
     """Train for one round's epochs, counting rounds from 1. Returns the last epoch's mean loss.
 
+    Give an `optimizer` only if it is to be kept from round to round.
     `by_person`, everyone weighs the same, however many windows they have.
     """
     if len(examples.labels) < 2:
@@ -71,34 +75,57 @@ def train_round(
     if by_person:
         shares = _person_shares(examples, balance=training.balance_classes)
     pulled = trained_parameters(model).items() if proximal_mu else ()
-    anchors = [(p, (anchor[k] if anchor else p.detach()).to(device, copy=True)) for k, p in pulled]
-    n_classes = n_outputs_of(model)
+    anchors = {k: (anchor[k] if anchor else p.detach()).to(device, copy=True) for k, p in pulled}
+    descend: Callable[..., float] = partial(linear.descend, decay=training.weight_decay)
+    if not linear.applies(model, examples, training):
+        descend = partial(_descend, optimizer or make_optimizer(model, training), training)
     # Batches of even size, because batch norm cannot train on a leftover single window.
     n_batches = min(math.ceil(len(labels) / training.batch_size), len(labels) // 2)
-    following = followers(examples)
     model.train()
     with seeded(seed), watching_constants(model):
         for epoch in range((round - 1) * training.local_epochs, round * training.local_epochs):
-            factor = training.decay ** (epoch // training.decay_every)
-            for group in optimizer.param_groups:
-                group["lr"] = training.learning_rate * factor
-            total = torch.zeros((), device=device)
-            for batch in torch.randperm(len(labels)).tensor_split(n_batches):
-                x, y = examples.batch(batch.numpy(), device)
-                if training.random_crop:
-                    x = cropped(x, examples.batch(following[batch.numpy()], device)[0])
-                x, targets = augmented(x, y, shares[batch].to(device), training, n_classes)
-                with precision(model, training):
-                    logits = model(x)
-                loss = functional.cross_entropy(logits.float(), targets, reduction="none").mean()
-                drift = sum((now - before).square().sum() for now, before in anchors)
-                optimizer.zero_grad()
-                (loss + proximal_mu / 2 * drift).backward()
-                optimizer.step()
-                total += loss.detach() * len(batch)
-            if not (total.isfinite() and all_finite(live_weights(model))):
+            rate = training.learning_rate * training.decay ** (epoch // training.decay_every)
+            batches = torch.randperm(len(labels)).tensor_split(n_batches)
+            total = descend(
+                model, examples, batches, shares, rate=rate, pull=proximal_mu, anchors=anchors
+            )
+            if not (math.isfinite(total) and all_finite(live_weights(model))):
                 raise NotFiniteError
-    return total.item() / len(labels)
+    return total / len(labels)
+
+
+def _descend(
+    optimizer: torch.optim.Optimizer,
+    training: Training,
+    model: nn.Module,
+    examples: Examples,
+    batches: Sequence[Tensor],
+    shares: Tensor,
+    *,
+    rate: float,
+    pull: float,
+    anchors: Weights,
+) -> float:
+    """As `linear.descend` with `shares` (n,), for any network."""
+    device, n_classes = next(model.parameters()).device, n_outputs_of(model)
+    pulled = [(p, anchors[key]) for key, p in trained_parameters(model).items() if pull]
+    following, total = followers(examples), torch.zeros((), device=device)
+    for group in optimizer.param_groups:
+        group["lr"] = rate
+    for batch in batches:
+        x, y = examples.batch(batch.numpy(), device)
+        if training.random_crop:
+            x = cropped(x, examples.batch(following[batch.numpy()], device)[0])
+        x, targets = augmented(x, y, shares[batch].to(device), training, n_classes)
+        with precision(model, training):
+            logits = model(x)
+        loss = functional.cross_entropy(logits.float(), targets, reduction="none").mean()
+        drift = sum((now - before).square().sum() for now, before in pulled)
+        optimizer.zero_grad()
+        (loss + pull / 2 * drift).backward()
+        optimizer.step()
+        total += loss.detach() * len(batch)
+    return total.item()
 
 
 def set_aside(

@@ -23,7 +23,7 @@ from study.schema import Arm
 
 Task = tuple[Fold, Arm]
 
-_QUICK_TASKS = 30  # that are solved from sums, and end before workers would have started
+_QUICK_TASKS, _QUICK_WINDOWS = 30, 5_000_000  # of a linear model, from sums or by steps
 _WORTH_SPREADING = 5000  # windows through a network, which repay starting the workers
 
 
@@ -44,7 +44,7 @@ def run_tasks(
     experiment: Experiment, tasks: Sequence[Task], *, jobs: int | None, board: Path
 ) -> Iterator[tuple[int, Outcome]]:
     """Each task's index and outcome, as they finish. Tasks post their progress in `board`."""
-    if experiment.study.from_sums and len(tasks) <= _QUICK_TASKS:
+    if _end_soon(experiment, tasks):
         jobs = jobs or 1
     # A rehearsal's sites are processes already.
     jobs = 1 if experiment.runtime == "deployed" else count_jobs(jobs, experiment.device)
@@ -57,6 +57,15 @@ def run_tasks(
             joblib.delayed(run_task)(experiment, task, index, board)
             for index, task in enumerate(tasks)
         )
+
+
+def _end_soon(experiment: Experiment, tasks: Sequence[Task]) -> bool:
+    """Before workers would have repaid their start."""
+    study = experiment.study
+    if len(tasks) > _QUICK_TASKS or study.from_sums:
+        return len(tasks) <= _QUICK_TASKS
+    by_formula = study.model.is_linear and study.training.optimizer == "sgd" and not study.privacy
+    return by_formula and sum(workload(experiment, *task) for task in tasks) <= _QUICK_WINDOWS
 
 
 def _is_worth_spreading(experiment: Experiment, fold: Fold, arm: Arm) -> bool:

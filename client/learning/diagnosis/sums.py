@@ -9,7 +9,7 @@ from scipy.special import softmax
 from client.learning.diagnosis.people import people_features, people_logits
 from client.learning.examples import Examples
 from client.learning.limits import NO_LIMITS, Limits
-from client.learning.training import make_optimizer, model_with, train_round
+from client.learning.training import model_with, train_round
 from models.weights import Weights, get_weights, prefixed, under
 from study.diagnosis import scores
 from study.diagnosis.calibration import score_moments
@@ -102,10 +102,7 @@ def _fold_training(
             continue
         model = _fold_model(order, number, device)
         seed = derive_seed(study.seed, order.fold, name, order.round, number)
-        optimizer = make_optimizer(model, study.training)
-        train_round(
-            model, optimizer, own, study.training, round=order.round, seed=seed, by_person=True
-        )
+        train_round(model, None, own, study.training, round=order.round, seed=seed, by_person=True)
         sums["fold_people"][number - 1] = len(trainers)
         trained = prefixed(f"fold-{number}", get_weights(model))
         sums |= {key: len(trainers) * value.double().numpy() for key, value in trained.items()}
