@@ -6,8 +6,12 @@ import os
 import subprocess
 import sys
 from functools import partial
+from importlib.util import find_spec
 
-_RATIOS = ("cnn3d_step", "dp_step", "sim_overhead", "sim_vs_flower", "finetune")
+_RATIOS = (
+    *("cnn3d_step", "camnn_step", "secnn_lstm_step", "dp_step"),
+    *("sim_overhead", "sim_vs_flower", "finetune", "tangent_vs_pyriemann"),
+)
 _MORE = ("sim_vs_pfl", "accuracy", "models", "start_up", "scale")
 
 
@@ -21,7 +25,9 @@ def _measure(names: list[str], data: str | None, rounds: int) -> dict[str, float
 
     ratios: dict[str, float | None] = {}
     on_one_core = {
-        "cnn3d_step": steps.cnn3d_step,
+        "cnn3d_step": partial(steps.network_step, "cnn3d"),
+        "camnn_step": partial(steps.network_step, "camnn"),
+        "secnn_lstm_step": partial(steps.network_step, "secnn-lstm"),
         "dp_step": steps.dp_step,
         "sim_overhead": partial(federation.sim_overhead, data),
         "finetune": partial(finetune.finetune, data),
@@ -34,6 +40,15 @@ def _measure(names: list[str], data: str | None, rounds: int) -> dict[str, float
         if name in on_one_core:
             with reproducible():
                 figures = on_one_core[name]()  # type: ignore[operator]
+        elif name == "tangent_vs_pyriemann":
+            if data and find_spec("pyriemann"):
+                from benchmarks.riemann import tangent_vs_pyriemann
+
+                with reproducible():
+                    figures = tangent_vs_pyriemann(data)
+            else:
+                print(f"{name} was not measured: it needs eegmat and pyRiemann.", file=sys.stderr)
+                ratios[name] = None
         elif name == "start_up":
             run = partial(subprocess.run, check=True, capture_output=True)
             helps = {

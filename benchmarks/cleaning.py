@@ -112,8 +112,8 @@ def live(data: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
 
 def potato(data: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
     """pyRiemann's, as it comes, for comparison. It judges no channel."""
-    from pyriemann.artifact_detection import Potato  # type: ignore[import-untyped]
-    from pyriemann.estimation import Covariances  # type: ignore[import-untyped]
+    from pyriemann.artifact_detection import Potato
+    from pyriemann.estimation import Covariances
 
     filtered = band_pass(data, _SFREQ, 1, 40)
     windows = np.array([filtered[:, s * _SFREQ :][:, : 2 * _SFREQ] for s in range(_SECONDS - 1)])

@@ -1,6 +1,7 @@
 """Whole federations of the 3D CNN: beside a bare loop, and beside other simulators."""
 
 import importlib.util
+import itertools
 import math
 import os
 import shutil
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.stats import ttest_rel
 from torch.nn.functional import cross_entropy
 
 from benchmarks.plain import PlainCNN3D
@@ -47,7 +49,7 @@ def sim_overhead(data: str | None) -> dict[str, float]:
     study, everything = experiment.study, Examples(experiment.inputs, experiment.windows.labels)
     model, bare = build_model(study.spec), list[float]()
     optimizer = make_optimizer(model, study.training)
-    x, y = torch.from_numpy(experiment.inputs), torch.from_numpy(everything.labels)
+    x, y = torch.from_numpy(experiment.inputs[:]), torch.from_numpy(everything.labels)
 
     def loop(own: np.ndarray) -> None:
         order = torch.from_numpy(own)[torch.randperm(len(own))]
@@ -72,20 +74,28 @@ def sim_overhead(data: str | None) -> dict[str, float]:
     return {"ratio": ours / sum(bare), "ours": ours, "bare": sum(bare)}
 
 
-def same_accuracy(data: str | None, epochs: int = 4) -> dict[str, float]:
+def same_accuracy(data: str | None, epochs: int = 4, seeds: int = 5) -> dict[str, float]:
     """Both forms of the network, from the same weights through the same batches, in three folds."""
     experiment, groups = prepared(data, sites=3, rounds=1)
     study, everything = experiment.study, Examples(experiment.inputs, experiment.windows.labels)
     training = study.training.model_copy(update={"local_epochs": epochs})
-    predicted = {name: np.empty(len(everything), int) for name in ("ours", "plain")}
-    for fold, tested in groups.items():
+    builds: dict[str, Callable] = {"ours": build_model, "plain": PlainCNN3D}
+    right = {name: np.empty((seeds, len(everything)), bool) for name in builds}
+    for seed, (fold, tested), name in itertools.product(range(seeds), groups.items(), builds):
         others = everything.take(np.setdiff1d(np.arange(len(everything)), tested))
-        for name, model in (("ours", build_model(study.spec)), ("plain", PlainCNN3D(study.spec))):
-            set_weights(model, initial_weights(study, fold))
-            train_round(model, make_optimizer(model, training), others, training, round=1, seed=0)
-            predicted[name][tested] = predict(model, experiment.inputs[tested]).argmax(axis=1)
-    found = {name: float((own == everything.labels).mean()) for name, own in predicted.items()}
-    return found | {"agreement": float((predicted["ours"] == predicted["plain"]).mean())}
+        set_weights(model := builds[name](study.spec), initial_weights(study, f"{fold} {seed}"))
+        train_round(model, None, others, training, round=1, seed=seed)
+        found = predict(model, everything.array(tested)).argmax(axis=1)
+        right[name][seed, tested] = found == everything.labels[tested]
+    ours, plain = (own.mean(axis=1) for own in right.values())
+    low, high = ttest_rel(ours, plain).confidence_interval()
+    return {
+        "ours": ours.mean(),
+        "plain": plain.mean(),
+        "difference from": low,
+        "to": high,
+        "deviation between seeds": np.std([ours, plain], axis=1, ddof=1).mean(),
+    }
 
 
 def missing(simulator: str) -> str | None:

@@ -1,8 +1,10 @@
 """One training step, plain and private, on one core."""
 
+import os
 import warnings
 from collections.abc import Callable
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -11,7 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torch.utils.flop_counter import FlopCounterMode
 
-from benchmarks.plain import PlainCNN3D
+from benchmarks.plain import PLAIN, PlainCNN3D
 from benchmarks.timing import race
 from client.learning.alignment import model_inputs
 from client.learning.dp.sgd import train_privately
@@ -80,20 +82,26 @@ def _opacus_step(study: Study, mode: str) -> Step:
     return _step(study, wrapped[0], wrapped[1], wrapped[2] if mode == "ghost" else loss)
 
 
-def cnn3d_step() -> dict[str, float]:
-    study, square = _study("cnn3d"), torch.randn(1024, 1024)
-    ours, plain = (
-        _plain_step(study, build_model(study.spec)),
-        _plain_step(study, PlainCNN3D(study.spec)),
-    )
-    found = race({"ours": ours, "plain": plain, "product": lambda: square @ square}, 25)
-    peak, counts = 2 * len(square) ** 3 / found.pop("product"), {}
-    in_place = {torch.ops.aten.baddbmm_: lambda _, a, b, **__: 2 * np.prod(a) * b[-1]}
-    for name, step in (("done", ours), ("nominal", plain)):
-        with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
+def _without_compiler(step: Step) -> Step:
+    def uncompiled() -> None:
+        with patch.dict(os.environ, FEDEEG_NO_COMPILER="1"):
             step()
-        counts[f"share_of_peak_{name}"] = counter.get_total_flops() / found["ours"] / peak
-    return {"ratio": found["plain"] / found["ours"], **found, "peak_gflops": peak / 1e9, **counts}
+
+    return uncompiled
+
+
+def network_step(name: str) -> dict[str, float]:
+    """With the share of the core's peak that the plain network would need to be as quick."""
+    study, square = _study(name), torch.randn(1024, 1024)
+    ours, plain = (_plain_step(study, build(study.spec)) for build in (build_model, PLAIN[name]))
+    more = {"uncompiled": _without_compiler(ours)} if name == "cnn3d" else {}
+    found = race({"ours": ours, "plain": plain, "product": lambda: square @ square} | more, 60)
+    peak = 2 * len(square) ** 3 / found.pop("product")
+    with FlopCounterMode(display=False) as counter:
+        plain()
+    share = counter.get_total_flops() / found["ours"] / peak
+    ratio = found["plain"] / found["ours"]
+    return {"ratio": ratio, **found, "peak_gflops": peak / 1e9, "share_of_peak": share}
 
 
 def dp_step() -> dict[str, float]:
@@ -103,7 +111,8 @@ def dp_step() -> dict[str, float]:
         modes = {mode: _opacus_step(study, mode) for mode in ("hooks", "functorch", "ew", "ghost")}
         first = race(modes, 2)
         best = min(first, key=first.__getitem__)
-        found = race({"ours": _private_step(study), best: modes[best]}, 15)
+        ours = _private_step(study)
+        found = race({"ours": ours, best: modes[best], "uncompiled": _without_compiler(ours)}, 30)
     return {"ratio": found[best] / found["ours"], **first, **found}
 
 

@@ -4,7 +4,7 @@ import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from statistics import median
+from statistics import mean
 from typing import Any
 
 import psutil
@@ -16,10 +16,13 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def race(rivals: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
-    """Median seconds. The rivals take turns, and the first two turns only warm up."""
-    turns = [{name: seconds(work) for name, work in rivals.items()} for _ in range(repeats + 2)]
-    return {name: median(turn[name] for turn in turns[2:]) for name in rivals}
+def race(
+    rivals: Mapping[str, Callable[[], object]], repeats: int, *, warm_up: int = 2
+) -> dict[str, float]:
+    """Mean seconds. The rivals take turns, and the first turns only warm up."""
+    count = warm_up + repeats
+    turns = [{name: seconds(work) for name, work in rivals.items()} for _ in range(count)]
+    return {name: mean(turn[name] for turn in turns[warm_up:]) for name in rivals}
 
 
 def memory_of(process: psutil.Process) -> int:

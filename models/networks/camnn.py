@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from models.networks.layers import lstm_layer, norm_layer
+from models.networks.layers import lstm_layer, norm_layer, relu_after
 from models.spec import ModelSpec, Norm
 
 
@@ -38,13 +38,15 @@ class Residual(nn.Module):
     def __init__(self, n_inputs: int, width: int, stride: int, norm: Norm) -> None:
         super().__init__()
         self.body = nn.Sequential(
-            _conv(n_inputs, width, 3, stride, norm), nn.ReLU(), _conv(width, width, 3, 1, norm)
+            _conv(n_inputs, width, 3, stride, norm),
+            relu_after(norm),
+            _conv(width, width, 3, 1, norm),
         )
         self.shortcut = nn.Identity() if stride == 1 else _conv(n_inputs, width, 1, stride, norm)
 
     def forward(self, x: Tensor) -> Tensor:
         """From maps (n, n_inputs, rows, columns) to (n, width, rows / stride, columns / stride)."""
-        return torch.relu(self.body(x) + self.shortcut(x))
+        return (self.body(x) + self.shortcut(x)).relu_()
 
 
 def _resnet(preset: Preset, n_chans: int, norm: Norm) -> nn.Sequential:
@@ -52,7 +54,8 @@ def _resnet(preset: Preset, n_chans: int, norm: Norm) -> nn.Sequential:
     stem = _conv(1, n_inputs, 7, 2, norm)
     if preset.spatial:
         stem[0] = nn.Conv2d(1, n_inputs, (n_chans, 7), 2, padding=(0, 3), bias=False)
-    layers = nn.Sequential(stem, nn.ReLU(), nn.MaxPool2d(3, 2, 1))
+    # The same as a ReLU and then the pool, on a quarter of the values.
+    layers = nn.Sequential(stem, nn.MaxPool2d(3, 2, 1), nn.ReLU())
     for stage, (width, depth) in enumerate(zip(preset.widths, preset.depths, strict=True)):
         first = Residual(n_inputs, width, 2 if stage else 1, norm)
         rest = (Residual(width, width, 1, norm) for _ in range(depth - 1))

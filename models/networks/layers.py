@@ -16,6 +16,11 @@ def norm_layer(norm: Norm, width: int, *, dims: int) -> nn.Module:
     return _BATCH_NORMS[dims](width)
 
 
+def relu_after(norm: Norm) -> nn.Module:
+    """Gradients for each window need a group norm's own output."""
+    return nn.ReLU(inplace=norm == "batch")
+
+
 def lstm_layer(n_inputs: int, n_hidden: int, *, opacus: bool) -> nn.Module:
     """Both kinds name their weights alike, so a saved model loads into either."""
     if opacus:

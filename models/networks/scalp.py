@@ -6,13 +6,15 @@ Maps are (batch, channels, times, places), whatever their order in memory.
 """
 
 import math
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from models.networks import folding, winograd
+from models.networks import folding, kernels, winograd
+from models.networks.kernels import time_convolution
+from models.networks.kernels import winograd as compiled
 
 Size = tuple[int, int, int]  # rows, columns, times
 
@@ -41,6 +43,10 @@ class ScalpConv(nn.Conv3d):
         exact = x.is_cpu and not torch.is_autocast_enabled("cpu")
         return exact and self.stride[0] == 1 and self.side == winograd.SIDE
 
+    @property
+    def _along_time(self) -> dict[str, Any]:
+        return {"stride": self.stride[2], "padding": self.time_padding}
+
     def _taps(self) -> Tensor:
         taps = folding.taps(self.sources, self.side, self.kernel_size[0], self.stride[0])
         return taps.to(self.weight)
@@ -48,6 +54,9 @@ class ScalpConv(nn.Conv3d):
     def forward(self, x: Tensor) -> Tensor:
         """From maps (n, n_inputs, n_times, n_sources) to (n, width, n_times_out, side²)."""
         bias = cast(Tensor, self.bias)
+        if self.by_winograd(x) and kernels.are_used(x):
+            x = x.permute(0, 2, 3, 1).contiguous()
+            return compiled.Convolution.apply(x, self.weight, bias, self.sink).permute(0, 3, 1, 2)
         if self.by_winograd(x):
             x = x.permute(winograd.TIME_MAJOR).contiguous()
             y = winograd.Convolution.apply(x, self.weight, bias, self.sink)
@@ -56,17 +65,30 @@ class ScalpConv(nn.Conv3d):
             return self._from_electrodes(x[:, 0], bias)
         if self.side > winograd.SIDE:
             return self._unfolded(x, bias)
-        x = x.permute(0, 2, 3, 1)
+        return self._folded(x.permute(0, 2, 3, 1), bias.repeat(self.side**2)).permute(0, 3, 1, 2)
+
+    def _folded(self, x: Tensor, bias: Tensor) -> Tensor:
+        """From (n, n_times, n_sources, n_inputs) to (n, n_times_out, side², width).
+
+        `bias` is (side² × width,).
+        """
         taps, (width, n_inputs, _, _, delays) = self._taps(), self.weight.shape
         groups, n_out, n_in, _ = taps.shape
         folded = taps.flatten(0, 2) @ self.weight.permute(2, 3, 0, 4, 1).flatten(2).flatten(0, 1)
+        if kernels.are_used(x):
+            kernel = folded.view(groups, n_out, n_in, width, delays, n_inputs)[0]
+            kernel = kernel.permute(3, 1, 4, 0, 2).reshape(delays, -1, n_out * width)
+            # Each example's gradient comes from a formula, so their sum would be wasted.
+            kernel = kernel if self.sink is None else kernel.detach()
+            y = time_convolution.convolve(_grouped(x, groups), kernel, **self._along_time)
+            return (y.flatten(2) + bias).unflatten(2, (-1, width))
         folded = folded.view(groups * n_out, n_in, width * delays, n_inputs).transpose(1, 2)
-        folded, bias = folded.reshape(-1, 1, delays, n_in * n_inputs), bias.repeat(self.side**2)
+        folded = folded.reshape(-1, 1, delays, n_in * n_inputs)
         x, folded = (one.permute(0, 3, 1, 2) for one in (x.flatten(2)[:, None], folded))
         y = functional.conv2d(
             x, folded, bias, (1, self.stride[2]), (0, self.time_padding), 1, groups
         )
-        return y.permute(0, 2, 3, 1)[:, 0].unflatten(2, (-1, width)).permute(0, 3, 1, 2)
+        return y.permute(0, 2, 3, 1)[:, 0].unflatten(2, (-1, width))
 
     def _unfolded(self, x: Tensor, bias: Tensor) -> Tensor:
         """On a larger map, whose side is odd, folding would multiply mostly zeros.
@@ -102,25 +124,38 @@ class ScalpConv(nn.Conv3d):
         results are (n, width, n_inputs, rows, columns, delays) and (n, width).
         """
         x, slope = x.permute(0, 2, 3, 1), slope.permute(0, 2, 3, 1)
-        taps, (batch, times, _, width) = self._taps(), slope.shape
+        taps, (batch, _, _, width) = self._taps(), slope.shape
         (groups, n_out, n_in, _), (_, n_inputs, _, _, delays) = taps.shape, self.weight.shape
         of_bias = slope.sum(dim=1).sum(dim=1)
-        x, slope = (maps.reshape(batch, maps.shape[1], groups, -1) for maps in (x, slope))
-        if self.time_padding:
-            x = functional.pad(x, (0, 0, 0, 0, self.time_padding, self.time_padding))
-        folded = x.new_empty(delays, batch, x.shape[3], n_out * width)
-        for delay, total in enumerate(folded):
-            delayed = x[:, delay :: self.stride[2]][:, :times]
-            for group in range(groups):  # they all share one kernel
-                total.baddbmm_(delayed[:, :, group].mT, slope[:, :, group], beta=min(group, 1))
+        folded = self._folded_gradients(_grouped(x, groups), _grouped(slope, groups))
         if self.side == 1 or groups > 1:  # each place that is read has a tap of its own
             side = math.isqrt(n_in)
-            kernels = folded.view(delays, batch, side, side, n_inputs, width)
-            return kernels.permute(1, 5, 4, 2, 3, 0), of_bias
-        folded = folded.view(delays * batch, n_in, n_inputs, n_out, width).permute(0, 3, 1, 2, 4)
+            return folded.unflatten(2, (side, side, n_inputs)).permute(0, 5, 4, 2, 3, 1), of_bias
+        folded = folded.reshape(batch * delays, n_in, n_inputs, n_out, width).permute(0, 3, 1, 2, 4)
         joins = taps.flatten(0, 2).T.expand(len(folded), -1, -1)
-        kernels = torch.bmm(joins, folded.reshape(len(folded), n_out * n_in, -1))
-        return winograd.as_kernels(kernels, self.weight), of_bias
+        own = torch.bmm(joins, folded.reshape(len(folded), n_out * n_in, -1))
+        own = own.view(batch, delays, *self.kernel_size[:2], n_inputs, width)
+        return own.permute(0, 5, 4, 2, 3, 1), of_bias
+
+    def _folded_gradients(self, x: Tensor, slope: Tensor) -> Tensor:
+        """From two (n, n_times, groups, channels) to (n, delays, channels in, channels out)."""
+        delays, times = self.kernel_size[2], slope.shape[1]
+        with torch.enable_grad():  # this is training
+            if kernels.are_used(x):
+                return time_convolution.kernel_gradients(x, slope, delays, **self._along_time)
+        if self.time_padding:
+            x = functional.pad(x, (0, 0, 0, 0, self.time_padding, self.time_padding))
+        folded = x.new_empty(delays, len(x), x.shape[3], slope.shape[3])
+        for delay, total in enumerate(folded):
+            delayed = x[:, delay :: self.stride[2]][:, :times]
+            for group in range(x.shape[2]):  # they all share one kernel
+                total.baddbmm_(delayed[:, :, group].mT, slope[:, :, group], beta=min(group, 1))
+        return folded.transpose(0, 1)
+
+
+def _grouped(maps: Tensor, groups: int) -> Tensor:
+    """From (n, n_times, n_places, width) to (n, n_times, groups, channels)."""
+    return maps.reshape(*maps.shape[:2], groups, -1)
 
 
 def widened(kernel: Tensor, weight: Tensor) -> Tensor:

@@ -5,12 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from models.networks import kernels
+from models.networks.kernels.norm import rectified_batch_norm, rectified_group_norm
 from models.networks.winograd import BATCH_MAJOR, TIME_MAJOR, Sink
 
 
 class ScalpBatchNorm(nn.BatchNorm1d):
     def forward(self, x: Tensor) -> Tensor:
         """Normalise and rectify maps (n, width, n_times, n_places), which keep their shape."""
+        if self.training and kernels.are_used(x):
+            return rectified_batch_norm(x, self)
         there, back = (
             (TIME_MAJOR, BATCH_MAJOR) if x.stride(3) > x.stride(0) else ((0, 2, 3, 1), (0, 3, 1, 2))
         )
@@ -61,6 +65,8 @@ class ScalpGroupNorm(nn.GroupNorm):
         """Normalise and rectify maps (n, width, n_times, n_places), which keep their shape."""
         if self.sink is None and not x.is_cpu:
             return super().forward(x).relu_()
+        if kernels.are_used(x):
+            return rectified_group_norm(x, self, self.group_mean, self.sink)
         x = x.permute(TIME_MAJOR).contiguous().to(self.weight.dtype)
         y = _Normalised.apply(x.flatten(0, 1), self.weight, self.bias, self).relu_()
         return y.view(x.shape).permute(BATCH_MAJOR)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from models.networks.layers import lstm_layer, norm_layer, require_samples
+from models.networks import time_winograd
+from models.networks.layers import lstm_layer, norm_layer, relu_after, require_samples
 from models.spec import ModelSpec, Norm
 
 
@@ -22,7 +23,8 @@ PRESETS = {
     "paper": Preset((16, 32, 64, 128), 0.1),
     "differences": Preset((8, 16, 32, 64), 0.0, differences=True),
 }
-_KERNEL = 5
+_KERNEL = time_winograd.TAPS
+_WIDE = 64  # channels, from which Winograd's method repays its transforms
 _REDUCTION = 4
 _HIDDEN = 64
 _ORDERS = (1, 2, 4, 6)
@@ -42,11 +44,16 @@ def with_differences(x: Tensor) -> Tensor:
 class TimeConv(nn.Conv1d):
     """On (batch, channels, 1, times), because only 2D layers can keep their channels last."""
 
-    def __init__(self, n_inputs: int, width: int) -> None:
+    def __init__(self, n_inputs: int, width: int, norm: Norm) -> None:
         super().__init__(n_inputs, width, _KERNEL, padding=_KERNEL // 2, bias=False)
+        self.by_winograd = n_inputs >= _WIDE and norm == "batch"  # which has its channels last
 
     def forward(self, x: Tensor) -> Tensor:
         """From maps (n, n_inputs, 1, n_times) to (n, width, 1, n_times)."""
+        is_exact = x.is_cpu and not torch.is_autocast_enabled("cpu")  # it magnifies rounding
+        if self.by_winograd and is_exact and torch.is_grad_enabled() and self.training:
+            y = time_winograd.Convolution.apply(x.squeeze(2).mT, self.weight)
+            return y[:, None].permute(0, 3, 1, 2)
         return functional.conv2d(x, self.weight[:, :, None], padding=(0, _KERNEL // 2))
 
 
@@ -60,22 +67,36 @@ class SqueezeExcitation(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Scale each channel of the maps (n, width, 1, n_times) by its gate, from 0 to 1."""
-        return x * self.gate(x.mean(dim=(2, 3)))[:, :, None, None]
+        # A mean's backward pass would fill a whole map, where a sum's repeats one value.
+        return x * self.gate(x.sum(dim=(2, 3)) / x.shape[3])[:, :, None, None]
+
+
+class QuickDropout(nn.Dropout):
+    """PyTorch's own draws 64 bits for each value on the CPU. Here they serve four."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Of maps (n, width, 1, n_times), which keep their shape."""
+        if not (self.training and self.p and x.is_cpu):
+            return super().forward(x)
+        bits = torch.empty(-(-x.numel() // 4), dtype=torch.int64).random_(-(2**63), None)
+        draws = bits.view(torch.int16)[: x.numel()].view(len(x), *x.shape[2:], -1)
+        kept = draws.permute(0, 3, 1, 2) >= round((self.p - 0.5) * 2**16)
+        return x * (kept.to(x.dtype) / (1 - self.p))
 
 
 def conv_block(
     n_inputs: int, width: int, norm: Norm, dropout: float, excited: bool
 ) -> nn.Sequential:
     return nn.Sequential(
-        TimeConv(n_inputs, width),
+        TimeConv(n_inputs, width, norm),
         norm_layer(norm, width, dims=2),
-        nn.ReLU(),
+        relu_after(norm),
         SqueezeExcitation(width) if excited else nn.Identity(),
-        TimeConv(width, width),
+        TimeConv(width, width, norm),
         norm_layer(norm, width, dims=2),
+        nn.MaxPool2d((1, 2)),  # the same as after the ReLU, which then has half the values
         nn.ReLU(),
-        nn.MaxPool2d((1, 2)),
-        nn.Dropout(dropout),
+        QuickDropout(dropout),
     )
 
 
@@ -104,7 +125,7 @@ class SECNNLSTM(nn.Module):
 
     def decode(self, maps: Tensor) -> Tensor:
         """From `encode`'s maps to what the last layer reads, (n, n_hidden)."""
-        return self.lstm(maps[:, :, 0].mT)[0][:, -1]
+        return self.lstm(maps.squeeze(2).mT)[0][:, -1]
 
     def forward(self, x: Tensor) -> Tensor:
         """From windows (n, n_chans, n_times), aligned or in µV, to logits (n, n_classes)."""

@@ -35,16 +35,20 @@ class Transforms:
     outputs: Tensor
 
 
-@cache
-def _transforms(size: int, dtype: torch.dtype) -> Transforms:
+def along_one_side(size: int) -> tuple[np.ndarray, ...]:
+    """In one dimension, the transforms of a kernel of that size, the inputs and the outputs."""
     count = SIDE + size - 1
 
     def values(length: int) -> np.ndarray:
         finite = np.vander(_POINTS[: count - 1], length, increasing=True)
         return np.vstack([finite, np.eye(length)[-1]])
 
-    along = values(size)[:, ::-1], values(SIDE), np.linalg.inv(values(count))[size // 2 :][:SIDE].T
-    kernel, inputs, outputs = (np.kron(matrix, matrix) for matrix in along)
+    return values(size)[:, ::-1], values(SIDE), np.linalg.inv(values(count))[size // 2 :][:SIDE].T
+
+
+@cache
+def _transforms(size: int, dtype: torch.dtype) -> Transforms:
+    kernel, inputs, outputs = (np.kron(matrix, matrix) for matrix in along_one_side(size))
     order = [row * SIDE + column for row, column in square(SIDE)]
     arrays = kernel, inputs[:, order], outputs[:, order]
     return Transforms(*(torch.tensor(np.ascontiguousarray(a), dtype=dtype) for a in arrays))

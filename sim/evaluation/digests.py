@@ -15,6 +15,7 @@ _LIBRARIES = ("torch", "flwr", "numpy", "scipy", "mne")
 # The code between windows and predictions. The code before it shows in the windows themselves.
 _CODE = (
     "models/**/*.py",
+    "models/**/*.[ch]",
     "study/*.py",
     "study/privacy/*.py",
     "study/diagnosis/*.py",
