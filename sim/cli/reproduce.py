@@ -20,6 +20,9 @@ def reproduce(
         bool, typer.Option("--list", help="Show each paper, the data it needs and its time.")
     ] = False,
     quick: Annotated[bool, typer.Option("--quick", help="Run a stated smaller schedule.")] = False,
+    medium: Annotated[
+        bool, typer.Option("--medium", help="For cnn3d: test everyone, in about four hours.")
+    ] = False,
     data: Annotated[Path | None, option("DIR", "The paper's data, a stand-in or your own.")] = None,
     dataset: Annotated[
         str | None, option("NAME", "What --data holds. Default: told from its files.")
@@ -48,7 +51,11 @@ def reproduce(
         return print_papers(console, papers)
     if name is None:
         raise InputError(f"Name a paper: {', '.join(NAMES)}. --list describes them.")
-    out = out or context.obj or Path("runs", f"reproduce-{name}" + "-quick" * quick)
+    out = (
+        out
+        or context.obj
+        or Path("runs", f"reproduce-{name}" + "-quick" * quick + "-medium" * medium)
+    )
     contents = run_reproduction(
         name,
         out,
@@ -58,6 +65,7 @@ def reproduce(
         erp_data=erp_data,
         sites=sites,
         quick=quick,
+        medium=medium,
         device=device.value,
         console=console,
         seed=seed,
@@ -71,7 +79,8 @@ def reproduce(
 def _command(context: typer.Context) -> str:
     """With the options that decide the result."""
     given = context.params
-    words = ["python", "-m", "sim", "reproduce", given["name"], *["--quick"] * given["quick"]]
+    words = ["python", "-m", "sim", "reproduce", given["name"]]
+    words += [f"--{key}" for key in ("quick", "medium") if given[key]]
     for key in ("dataset", "data", "erp_data", "sites", "seed"):
         if given[key]:
             words += [f"--{key.replace('_', '-')}", str(given[key])]

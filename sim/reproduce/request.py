@@ -28,6 +28,7 @@ class Request:
     out: Path
     erp_data: str | None = None  # recordings with stimulus onsets, where a paper shows ERPs too
     quick: bool = False
+    medium: bool = False  # cnn3d's schedule between the quick one and the paper's
     seed: int = 0
     sites: int = 4
     device: str = "auto"

@@ -34,6 +34,8 @@ def run_reproduction(
     """Returns what reproduction.json holds. `options` are further fields of the `Request`."""
     if erp_data and name in NAMES and name != "camnn":
         raise InputError(f"Only camnn shows ERPs. Leave out --erp-data for {name}.")
+    if options.get("medium") and (quick or (name in NAMES and name != "cnn3d")):
+        raise InputError("Only cnn3d has a --medium schedule, which cannot go with --quick.")
     _require_writable(out)
     source, erp_source = _existing(data, "--data"), _existing(erp_data, "--erp-data")
     paper = paper_named(name)

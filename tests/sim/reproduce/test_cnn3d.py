@@ -121,3 +121,20 @@ def test_the_full_schedule_tests_everyone_once_for_each_seed(tmp_path, write_eeg
     write_eegmat(tmp_path / "one", n_subjects=1)
     with pytest.raises(InputError, match="holds only one"):
         runs.run_all(replace(request, data=str(tmp_path / "one")), TINY)
+
+
+def test_the_medium_schedule_adds_the_base_to_each_scenario(tmp_path, write_eegmat, monkeypatch):
+    monkeypatch.setattr(runs, "NETWORKS", {"cnn3d": published.NETWORKS["cnn3d"]})
+    data = write_eegmat(tmp_path / "data", n_subjects=2, seconds=12)
+    how = {"sites": 1, "jobs": 1, "console": Console(quiet=True)}
+    request = Request(dataset="eegmat", data=str(data), out=tmp_path, **how)
+    trained, train = [], runs.train
+    monkeypatch.setattr(runs, "train", lambda r, s, **o: trained.append(s) or train(r, s, **o))
+    short = {"epochs": 1, "intra_epochs": 1, "adaptation_epochs": 1}
+    rows = tables.accuracy_table(runs.run_all(request, replace(schedule.MEDIUM, **short))).rows
+    assert [bool(study.model.base) for study in trained] == [False, False, True, True]
+    assert len({study.signal.model_dump_json() for study in trained}) == 1
+    own = [(bool(a), bool(b), bool(c)) for name, a, _, b, c in rows if "from its base" in name]
+    assert own == [(False, True, False), (False, True, True), (False, True, True)]
+    refused = CliRunner().invoke(app, ["reproduce", "camnn", "--medium"])
+    assert refused.exit_code == 2 and "Only cnn3d" in refused.output

@@ -4,7 +4,7 @@ from sim.reproduce.detection import first_of
 from sim.reproduce.papers.cnn3d import tables
 from sim.reproduce.papers.cnn3d.figures import figures
 from sim.reproduce.papers.cnn3d.runs import run_all
-from sim.reproduce.papers.cnn3d.schedule import FULL, QUICK
+from sim.reproduce.papers.cnn3d.schedule import FULL, MEDIUM, QUICK
 from sim.reproduce.reproduction import Paper, Reproduction
 from sim.reproduce.request import Request
 
@@ -20,7 +20,7 @@ _DEPARTURES = (
 
 
 def reproduce(request: Request) -> Reproduction:
-    schedule = QUICK if request.quick else FULL
+    schedule = QUICK if request.quick else MEDIUM if request.medium else FULL
     found = run_all(request, schedule)
     dataset, study = found.dataset, found.study
     return Reproduction(
@@ -63,8 +63,8 @@ PAPER = Paper(
     datasets=("shin-dsr", "eegmat", "folder", "synthetic"),
     detect=first_of("shin-dsr", "eegmat", default="eegmat"),
     time=(
-        "On one core: 4 minutes with --quick. In full, an estimated 200 hours on eegmat and 1,400 "
-        "on the Shin data, so use a GPU or many cores."
+        "On one core: 4 minutes with --quick, and about 4 hours on eegmat with --medium. In full, "
+        "an estimated 200 hours on eegmat and 1,400 on the Shin data, so use a GPU or many cores."
     ),
     reproduce=reproduce,
 )

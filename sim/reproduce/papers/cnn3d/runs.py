@@ -26,6 +26,8 @@ from sim.reproduce.runs import counts_of
 from study.schema import Study
 from study.validation import Tables
 
+BASE = "base"  # the preset
+_IN_FULL = ("paper", BASE)  # the presets that are tested in every scenario and arm
 _EMBEDDED = 4  # subjects whose features are kept: the first, so that no result chooses them
 
 
@@ -56,16 +58,17 @@ def run_all(request: Request, schedule: Schedule) -> Findings:
     found = _load(request, schedule)
     fitting = [p for p, grid in PRESETS.items() if len(found.study.signal.channels) <= prod(grid)]
     networks = [(name, "paper") for name in reversed(NETWORKS)]
-    networks += [(PROPOSED, preset) for preset in fitting if preset != "paper"]
+    networks += [(PROPOSED, preset) for preset in fitting if preset != "paper" and schedule.grids]
+    networks += [(PROPOSED, BASE)] * schedule.has_base
     for repeat in range(schedule.seeds):
         for name, preset in networks:
-            grid = f" on {preset.replace('x', '×')}" * (preset != "paper")
+            grid = {"paper": "", BASE: " from its base"}.get(preset, f" on {preset}")
             seed = f", seed {repeat + 1} of {schedule.seeds}" * (schedule.seeds > 1)
             model: Tables = {
                 "seed": request.seed + repeat,
                 "model": {"name": name, "preset": preset},
             }
-            within = [("intra", _within)] * (preset == "paper" or schedule.intra_grids)
+            within = [("intra", _within)] * (preset in _IN_FULL or "intra" in schedule.grids)
             for scenario, run in [("loso", _across), *within]:
                 request.console.print(f"{METHODS[name]}{grid}, {SCENARIOS[scenario]}{seed}")
                 trained = run(request, schedule, model, found)
@@ -109,7 +112,7 @@ def _stated(schedule: Schedule, found: Findings) -> Tables:
 
 def _across(request: Request, schedule: Schedule, model: Tables, found: Findings) -> Trained:
     """The adaptive protocol scores each model before it adapts, which is the inter-subject test."""
-    main = model["model"]["preset"] == "paper"
+    main, is_base = (preset := model["model"]["preset"]) in _IN_FULL, preset == BASE
     folds = schedule.folds(found.n_subjects)
     simulation: Tables = {
         "protocol": "adaptive" if main else "kfold" if folds else "loso",
@@ -121,8 +124,10 @@ def _across(request: Request, schedule: Schedule, model: Tables, found: Findings
         every = make_folds(experiment.study, experiment.simulation, experiment.windows, sites)
         return every[:1] if folds else every
 
-    study = request.study(_stated(schedule, found), model, {"simulation": simulation})
-    keep = main and model["seed"] == request.seed
+    study = request.study(
+        _stated(schedule, found), model, {"simulation": simulation}, tuned=is_base
+    )
+    keep = preset == "paper" and model["seed"] == request.seed
     trained = train(request, study, split=split, dataset=found.dataset, keep_weights=keep)
     found.tested = list(trained.results["arms"]["pooled"]["subjects"])
     found.n_sites = len(trained.results["sites"])
@@ -135,7 +140,8 @@ def _within(request: Request, schedule: Schedule, model: Tables, found: Findings
         "training": {"local_epochs": schedule.intra_epochs},
         "simulation": {"protocol": "intra", "arms": ["pooled"], "test_subjects": found.tested},
     }
-    study = request.study(_stated(schedule, found), model, tables)
+    is_base = model["model"]["preset"] == BASE
+    study = request.study(_stated(schedule, found), model, tables, tuned=is_base)
     return train(request, study, dataset=found.dataset)
 
 

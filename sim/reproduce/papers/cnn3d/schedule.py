@@ -20,7 +20,8 @@ class Schedule:
     adaptation_epochs: int
     max_windows: int | None = None  # of each subject and class
     max_tested: int | None = None  # subjects in one held-out group. None leaves out each in turn
-    intra_grids: bool = True  # whether the other grids are trained within subjects too
+    grids: tuple[str, ...] = ("loso", "intra")  # the scenarios in which the other grids are trained
+    has_base: bool = False  # whether the 3D CNN's base is fine-tuned too, which reads 128 Hz only
 
     def tables(self) -> Tables:
         """The optimiser and its decay are the schema's defaults."""
@@ -55,7 +56,7 @@ class Schedule:
             f"{self.epochs} epochs across subjects, {self.intra_epochs} within one, and "
             f"{self.adaptation_epochs} to adapt. Federated: one epoch a round at {n_sites} sites. "
             f"{seeds}, scored at the last epoch."
-        ) + " The other grids are trained across subjects only." * (not self.intra_grids)
+        ) + " The other grids are trained across subjects only." * (self.grids == ("loso",))
 
 
 FULL = Schedule(seeds=10, sfreq=200.0, step=1.0, epochs=30, intra_epochs=30, adaptation_epochs=100)
@@ -70,8 +71,10 @@ QUICK = Schedule(
     adaptation_epochs=5,
     max_windows=30,
     max_tested=8,
-    intra_grids=False,
+    grids=("loso",),
 )
+# The paper's folds and epochs, on a third of its samples, for one seed and one grid.
+MEDIUM = replace(FULL, seeds=1, sfreq=128.0, step=2.0, grids=(), has_base=True)
 
 
 def _evenly_spaced(windows: Windows, most: int) -> Windows:

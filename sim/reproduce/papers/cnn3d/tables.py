@@ -5,9 +5,11 @@ import numpy as np
 from models.networks.cnn3d import PRESETS
 from sim.reproduce.papers.cnn3d import costs, published
 from sim.reproduce.papers.cnn3d.published import METHODS, NETWORKS, PROPOSED, SCENARIOS
-from sim.reproduce.papers.cnn3d.runs import Findings, Run
+from sim.reproduce.papers.cnn3d.runs import BASE, Findings, Run
 from sim.reproduce.reproduction import COLUMNS, Cell, Score, Table
 from study import metrics
+
+_ARMS = ("pooled", "federated")
 
 
 def accuracies(found: Findings, run: Run) -> np.ndarray:
@@ -35,15 +37,20 @@ def _theirs(figures: dict[str, float], scenario: str) -> Score | None:
 
 
 def _rows(found: Findings, *, f1: bool) -> list[tuple[Cell, ...]]:
+    published_figures = published.F1 if f1 else published.ACCURACY
+    methods = [
+        (name, method, "paper", published_figures[method]) for method, name in METHODS.items()
+    ]
+    methods.append((f"{METHODS[PROPOSED]} from its base", PROPOSED, BASE, {}))
     return [
         (
             f"{name}, {SCENARIOS[scenario]}",
-            _theirs((published.F1 if f1 else published.ACCURACY)[method], scenario),
-            *(_ours(found, Run(method, scenario, arm), f1=f1) for arm in ("pooled", "federated")),
+            _theirs(figures, scenario),
+            *(_ours(found, Run(method, scenario, arm, preset), f1=f1) for arm in _ARMS),
         )
         for scenario in SCENARIOS
-        for method, name in METHODS.items()
-        if Run(method, scenario) in found.counts
+        for name, method, preset, figures in methods
+        if Run(method, scenario, preset=preset) in found.counts
     ]
 
 
