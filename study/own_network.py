@@ -4,7 +4,7 @@ from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from models.own.faults import NetworkError, differs
-from models.own.network import OwnNetwork
+from models.own.network import HEADS, OwnNetwork
 from models.own.saving import constants_of
 from models.weights import NORMS, Weights
 from study.schema import Study
@@ -18,8 +18,8 @@ def require_suited(model: OwnNetwork, study: Study) -> None:
         names = tuple(f"{n}." for n, layer in model.named_modules() if isinstance(layer, kinds))
         return any(key.startswith(names) for key in model.weight_names)
 
-    is_plain = "classifier.weight" in model.weight_names
-    has_head = is_plain or any(key.startswith("last_layer.") for key in model.weight_names)
+    is_plain = "classifier.bias" in model.weight_names
+    has_head = any(key.partition(".")[0] in HEADS for key in model.weight_names)
     head = "a last layer that trains, and whose output is the logits"
     needs = {
         "adaptation.self_training": (
@@ -40,7 +40,7 @@ def require_suited(model: OwnNetwork, study: Study) -> None:
 
 def without_constants(model: OwnNetwork, saved: Weights, *, same_classes: bool) -> Weights:
     """The weights of a saved model to start from. Sites make the constants themselves."""
-    if not (same_classes or "classifier.weight" in model.weight_names):
+    if not (same_classes or "classifier.bias" in model.weight_names):
         raise NetworkError(
             "This network has no plain last layer, so it can start only from a model with "
             "the same classes in the same order. Start from scratch."

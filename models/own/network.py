@@ -21,7 +21,7 @@ class Traits:
 
     head: str | None = None  # the layer that gives the logits, if one does
     head_reads: tuple[int, ...] = ()  # the shape of its input for one window
-    is_head_plain: bool = False  # whether it is just its weight and bias, which may then be solved
+    is_head_plain: bool = False  # whether it is just its weight and any bias, to be solved for
     gives_probabilities: bool = False  # when it predicts
     trains_on_probabilities: bool = False
     needs_two: bool = False  # windows at once, as after a bare squeeze()

@@ -235,13 +235,16 @@ def _head(model: OwnNetwork, x: Tensor) -> Traits:
         return Traits()
     uses = Counter(id(p) for _, p in model.named_parameters(remove_duplicate=False))
     own = dict(layer.named_parameters())
+    bias = own.get("bias", 0)
     is_plain = (
         type(layer) in _PLAIN
-        and set(own) == {"weight", "bias"}
+        and set(own) - {"bias"} == {"weight"}
         and own["weight"][0].numel() == read[0].numel()
         and all(uses[id(parameter)] == 1 for parameter in own.values())
-        and own["weight"].requires_grad == own["bias"].requires_grad
-        and not differs(logits, read.flatten(1) @ own["weight"].flatten(1).T + own["bias"], 1e-4)
+        and len({parameter.requires_grad for parameter in own.values()}) == 1
+        and not differs(
+            logits, read.flatten(1) @ own["weight"].flatten(1).T + own.get("bias", 0), 1e-4
+        )
     )
     return Traits(head=name or None, head_reads=tuple(read.shape[1:]), is_head_plain=is_plain)
 
