@@ -6,8 +6,11 @@ BIN := .venv/bin
 demo: install
 	$(BIN)/python -m sim
 
+# The tests start hundreds of processes, each of which might otherwise compile our code anew.
+# By default the files with the fewest tests run last, and those are the slowest.
 test: lint
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q fedeeg models study client server sim
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 bench: install
 	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[bench]'

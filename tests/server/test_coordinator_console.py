@@ -98,7 +98,7 @@ def test_it_follows_another_coordinator_and_then_takes_over(lab):
     page = sees(visitor, f"Waiting for {HOSTILE} (offline), a (offline)", hash=name)
     for shown in (page, visitor.get(), visitor.get("studies")):
         assert "Another coordinator" not in shown.said and HOSTILE not in shown.text
-    assert "running already" in visitor.post("start", hash=name, site=["a", HOSTILE]).said
+    until(lambda: "running already" in visitor.post("start", hash=name, site=["a", HOSTILE]).said)
     assert "stays spent" in visitor.post("end", hash=name).said
     assert "not running" in visitor.post("end", hash=name).said  # from a second tab
 

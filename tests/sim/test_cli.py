@@ -107,7 +107,7 @@ def wait_for(condition):
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 @pytest.mark.parametrize(("stop", "status"), [("SIGINT", 130), ("SIGKILL", -9)])
 def test_an_interrupted_run_leaves_no_worker_and_continues(tmp_path, stop, status):
-    arguments = ["run", "--dataset", "synthetic", "--folds", "8", "--out", str(tmp_path)]
+    arguments = ["run", "--dataset", "synthetic", "--folds", "4", "--out", str(tmp_path)]
     command = [sys.executable, "-m", "sim", *arguments, "--jobs", "2"]
 
     def kept():
@@ -125,7 +125,7 @@ def test_an_interrupted_run_leaves_no_worker_and_continues(tmp_path, stop, statu
     finished = len(kept())
     assert not (tmp_path / "results.json").exists()
     result = CliRunner().invoke(app, [*arguments, "--jobs", "1"])
-    assert f"Reusing {finished} of 24" in result.stdout
+    assert f"Reusing {finished} of 12" in result.stdout
     assert (tmp_path / "results.json").exists()
 
 

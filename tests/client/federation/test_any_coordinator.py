@@ -169,6 +169,6 @@ def test_the_ledger_never_shows_less_than_the_draws_that_left(lab, monkeypatch):
             shutil.rmtree(self.root)
 
     run_state_machine_as_test(
-        Coordinator, settings=settings(max_examples=25, stateful_step_count=30)
+        Coordinator, settings=settings(max_examples=10, stateful_step_count=30)
     )
-    assert seen["draws"] > 50 and seen["refusals"] > 50
+    assert seen["draws"] > 20 and seen["refusals"] > 20

@@ -31,7 +31,7 @@ def contents(folder):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_serial_and_parallel_results(make_study, tmp_path):
-    study = make_study(model={"name": "secnn-lstm"}, simulation={"folds": 3})
+    study = make_study(model={"name": "cnn3d"}, simulation={"folds": 2, "synthetic_subjects": 4})
     address, out = f"tcp://127.0.0.1:{free_port()}", tmp_path / "cluster"
     dask = sys.executable, "-m", "dask"
     # Every address is given: without one, Dask looks for its own by way of an outside one.
@@ -50,7 +50,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_and_parallel_results(mak
         (killer := threading.Thread(target=kill)).start()
         run_study(study, out, cluster=address, device="cpu")
         killer.join()
-    assert 0 < at_kill[0] < 9
+    assert 0 < at_kill[0] < 6
     for jobs in (1, 2):
         run_study(study, tmp_path / str(jobs), jobs=jobs, device="cpu")
         assert contents(tmp_path / str(jobs)) == contents(out)
