@@ -242,9 +242,7 @@ def _head(model: OwnNetwork, x: Tensor) -> Traits:
         and own["weight"][0].numel() == read[0].numel()
         and all(uses[id(parameter)] == 1 for parameter in own.values())
         and len({parameter.requires_grad for parameter in own.values()}) == 1
-        and not differs(
-            logits, read.flatten(1) @ own["weight"].flatten(1).T + own.get("bias", 0), 1e-4
-        )
+        and not differs(logits, read.flatten(1) @ own["weight"].flatten(1).T + bias, 1e-4)
     )
     return Traits(head=name or None, head_reads=tuple(read.shape[1:]), is_head_plain=is_plain)
 
