@@ -130,7 +130,7 @@ def _from_csv(path: Path) -> list[_Marker]:
         _Marker(
             label=row.text("type"),
             value=row.text("marker value"),
-            index=int(row.text("marker id")) if row.text("marker id").isdecimal() else None,
+            index=int(own) if re.fullmatch(r"\d{1,18}", own := row.text("marker id")) else None,
             duration=row.number("duration") or 0,
             epoch=row.number("timestamp"),
             latency=row.number("latency"),

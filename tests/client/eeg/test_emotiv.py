@@ -263,3 +263,9 @@ def test_two_marker_columns_of_one_name_are_both_read(tmp_path, second):
     path = files.table(tmp_path / "a.csv", columns)
     path.write_text(path.read_text().replace("Other", second))
     assert events(read(path, sfreq=128)[0]) == [(100, 0, "1"), (200, 0, "2")]
+
+
+def test_a_marker_with_an_absurd_id_is_placed_by_its_time(tmp_path):
+    path = files.emotiv_pro(tmp_path / "a.csv", DATA)
+    (tmp_path / "a_intervalMarker.csv").write_text(f"latency,type,marker_id\n1,rest,{'9' * 5000}")
+    assert [event[-1] for event in files.events(read(path)[0])] == ["rest"]
