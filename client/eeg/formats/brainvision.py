@@ -187,7 +187,9 @@ def _marks(path: Path, pointer: str, names: list[str]) -> list[Mark]:
             warn(f"The marker file {path.stem}.vmrk is missing, so markers and pauses are unknown.")
         return []
     marks = []
-    entries = _sections(file).get("marker infos", {}).values()
+    if not (sections := _sections(file)):
+        warn(f"The marker file {file.name} is empty, so markers and pauses are unknown.")
+    entries = sections.get("marker infos", {}).values()
     for match in map(_MARKER.fullmatch, entries):
         if not match or max(map(len, match.groups("")[2:])) > 15:
             raise InputError(f"{file} is damaged: a marker has no position. Copy it again.")
