@@ -3,6 +3,7 @@
 import json
 from collections import deque
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -167,17 +168,14 @@ def compare(
         return results
     windows, rows = prepared.windows, by_subject(prepared.windows.subjects)
     trained = np.isin(windows.subjects, prepared.split.training)
-    own = Examples(
-        cohort_inputs(study, windows, trained), windows.labels[trained], windows.subjects[trained]
-    )
+    inputs, is_whole = cohort_inputs(study, windows), study.adaptation.calibration == "whole"
+    own = Examples(inputs, windows.labels, windows.subjects).take(trained)
     scoring = suited(study, windows, np.flatnonzero(trained))
 
     def counts(weights: Weights, people: TrainingPeople | None) -> np.ndarray:
         splits = [calibration_split(study, windows, rows[subject]) for subject in subjects]
-        found = [
-            before_and_after(scoring, weights, windows, s, labelled=False, device=device)[1]
-            for s in splits
-        ]
+        score = partial(before_and_after, scoring, weights, windows, labelled=False, device=device)
+        found = [score(s, whole=inputs[s.test] if is_whole else None)[1] for s in splits]
         if people:  # all of a person's windows get their one answer
             found = [
                 np.tile(probabilities_of(person_logits(p), people), (len(p), 1)) for p in found

@@ -260,3 +260,9 @@ def test_a_fif_whose_tags_form_a_loop_is_refused(tmp_path):
     )  # the third tag leads to the second
     with pytest.raises(InputError, match="damaged"):
         read(path)
+
+
+def test_an_empty_marker_file_is_pointed_out(tmp_path):
+    path = files.brainvision(tmp_path / "a.vhdr", files.eeg(5, 1280), files.INSIGHT)
+    path.with_suffix(".vmrk").write_text("")
+    assert "a.vmrk is empty" in " ".join(read(path)[1])
