@@ -41,14 +41,14 @@ def move(source: Path, target: Path) -> Path:
 
 
 def open_removable(path: Path) -> BinaryIO:
-    """For reading or mapping, without standing in the way of `remove`."""
+    """For reading, without standing in the way of `remove`."""
     if sys.platform == "win32":
         return open(path, "rb", opener=lambda name, _: win32.open_deletable(name))
     return path.open("rb")
 
 
 def remove(path: Path) -> None:
-    """Delete a file or a folder, or raise. What is still mapped goes when its reader ends."""
+    """Delete a file or a folder, or raise. What is still open goes when its reader ends."""
     files = [Path(folder, name) for folder, _, names in os.walk(path) for name in names]
     for file in files if path.is_dir() and not path.is_symlink() else [path]:
         with suppress(FileNotFoundError):

@@ -39,9 +39,7 @@ class ScalpConv(nn.Conv3d):
 
     def by_winograd(self, x: Tensor) -> bool:
         """Whether Winograd's method is used. Of `x`, only the device matters and not the shape."""
-        # It magnifies rounding, which bfloat16 and a GPU's TF32 cannot afford.
-        exact = x.is_cpu and not torch.is_autocast_enabled("cpu")
-        return exact and self.stride[0] == 1 and self.side == winograd.SIDE
+        return winograd.is_exact(x) and self.stride[0] == 1 and self.side == winograd.SIDE
 
     @property
     def _along_time(self) -> dict[str, Any]:

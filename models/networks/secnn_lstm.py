@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from models.networks import time_winograd
 from models.networks.layers import lstm_layer, norm_layer, relu_after, require_samples
+from models.networks.winograd import is_exact
 from models.spec import ModelSpec, Norm
 
 
@@ -50,8 +51,7 @@ class TimeConv(nn.Conv1d):
 
     def forward(self, x: Tensor) -> Tensor:
         """From maps (n, n_inputs, 1, n_times) to (n, width, 1, n_times)."""
-        is_exact = x.is_cpu and not torch.is_autocast_enabled("cpu")  # it magnifies rounding
-        if self.by_winograd and is_exact and torch.is_grad_enabled() and self.training:
+        if self.by_winograd and is_exact(x) and torch.is_grad_enabled() and self.training:
             y = time_winograd.Convolution.apply(x.squeeze(2).mT, self.weight)
             return y[:, None].permute(0, 3, 1, 2)
         return functional.conv2d(x, self.weight[:, :, None], padding=(0, _KERNEL // 2))

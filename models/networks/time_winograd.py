@@ -4,12 +4,14 @@ Time is cut into tiles of four samples. Each tile and its margins are a polynomi
 multiplied with the kernel by its values at eight points.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from models.networks.winograd import values_at
 
 TAPS, _TILE = 5, 4
 _POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)  # and infinity
@@ -18,10 +20,7 @@ _POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)  # and infinity
 @cache
 def _transforms(dtype: torch.dtype) -> tuple[Tensor, ...]:
     """Of the kernel, the inputs and the outputs. Each has a row for every point."""
-
-    def values(length: int) -> np.ndarray:
-        return np.vstack([np.vander(_POINTS, length, increasing=True), np.eye(length)[-1]])
-
+    values = partial(values_at, _POINTS)
     arrays = values(TAPS), np.linalg.inv(values(len(_POINTS) + 1)).T, values(_TILE)
     return tuple(torch.tensor(np.ascontiguousarray(a), dtype=dtype) for a in arrays)
 

@@ -7,7 +7,7 @@ Map and kernel multiply as polynomials, by their values at a few points: 36 prod
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -35,14 +35,20 @@ class Transforms:
     outputs: Tensor
 
 
+def is_exact(x: Tensor) -> bool:
+    """Winograd's method magnifies rounding, which bfloat16 cannot afford. `x` has any shape."""
+    return x.is_cpu and not torch.is_autocast_enabled("cpu")
+
+
+def values_at(points: Sequence[float], length: int) -> np.ndarray:
+    """From a polynomial's coefficients to its values there and at infinity, (n + 1, length)."""
+    return np.vstack([np.vander(points, length, increasing=True), np.eye(length)[-1]])
+
+
 def along_one_side(size: int) -> tuple[np.ndarray, ...]:
     """In one dimension, the transforms of a kernel of that size, the inputs and the outputs."""
     count = SIDE + size - 1
-
-    def values(length: int) -> np.ndarray:
-        finite = np.vander(_POINTS[: count - 1], length, increasing=True)
-        return np.vstack([finite, np.eye(length)[-1]])
-
+    values = partial(values_at, _POINTS[: count - 1])
     return values(size)[:, ::-1], values(SIDE), np.linalg.inv(values(count))[size // 2 :][:SIDE].T
 
 

@@ -137,7 +137,7 @@ class Reader:
 def picture_of(reading: Reading, file: str) -> str | None:
     from client.dataset.inspection.plots import picture  # Matplotlib is slow to import
 
-    [review] = review_site(replace(reading.site, listings=[reading.reviews[file].listing]), None)
+    review = review_one(reading.site, reading.reviews[file].listing, None)
     return picture(review.raw, review.survey) if review.raw is not None and review.survey else None
 
 

@@ -44,14 +44,14 @@ def are_used(x: Tensor) -> bool:
     return is_plain and trains and is_wanted and _library() is not None
 
 
-def call(name: str, *arguments: Tensor | int | float) -> None:
+def call(name: str, *arguments: Tensor | int) -> None:
     """Tensors must have the sizes that the C function's comment gives."""
     getattr(_library(), name)(*map(_as_c, arguments))
 
 
-def _as_c(value: Tensor | int | float) -> object:
+def _as_c(value: Tensor | int) -> object:
     if not isinstance(value, Tensor):
-        return ctypes.c_long(value) if isinstance(value, int) else ctypes.c_float(value)
+        return ctypes.c_long(value)
     if not (value.is_cpu and value.is_contiguous() and value.dtype == torch.float32):
         raise TypeError("A kernel takes contiguous float32 tensors on the CPU.")
     return ctypes.c_void_p(value.data_ptr())
