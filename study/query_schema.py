@@ -56,19 +56,40 @@ Stretch = Annotated[Pair, AfterValidator(_stretch)]
 
 
 class Analysis(Table):
+    #: Up to 32 electrodes. Every recording with one of the conditions must have them.
     channels: Annotated[list[Label], Field(min_length=1, max_length=MAX_CHANNELS)]
+    #: Up to 8 events or classes. They are the groups that are compared, unless there is a `score`.
     conditions: Annotated[list[Label], Field(min_length=1, max_length=MAX_GROUPS)]
+    #: Whether the conditions are markers of trials, or classes. Classes are cut into windows and
+    #: have no ERPs.
     trials: Literal["events", "classes"] = "events"
-    window: Stretch = Field(default=[0.0, 0.5])  # of the band power
+    #: The start and end of the band power, in seconds after a trial's onset.
+    window: Stretch = Field(default=[0.0, 0.5])
+    #: Whether to ask for event-related potentials (ERPs).
     erp: bool = True
+    #: The start and end of an ERP, in seconds after a trial's onset.
     epoch: Stretch = Field(default=[-0.2, 0.8])
+    #: The common rate in Hz. Recordings need at least 100 Hz.
     sfreq: Annotated[float, Field(ge=100, le=512)] = 128.0
+    #: A trial that swings by more microvolts is dropped.
     reject_uv: Annotated[float, Field(gt=0, le=10**6)] = 150.0
+    #: A trial is dropped if its reaction time is more standard deviations from the person's mean.
+    #: The default is the paper's rule, and drops about a quarter.
     max_rt_sd: Annotated[float, Field(gt=0, le=1000)] = 1.0
+    #: The fewest trials that a person needs in a group.
     min_trials: Annotated[int, Field(ge=1, le=10**6)] = 3
+    #: What to average. The bands are `delta` (0.5–4 Hz), `theta` (4–8), `alpha` (8–12), `beta`
+    #: (12–30) and `gamma` (30–45), in µV². `RDP`, `RTP`, `RAP`, `RBP` and `RGP` are their shares.
+    #: `TBR`, `TGR`, `ABR` and `AGR` divide theta or alpha by beta or gamma, and `TBAR` is theta /
+    #: (alpha + beta). `RT` is the reaction time in seconds, and leaves out people without
+    #: responses.
     measures: Measures = Field(default=[*BANDS, *FEATURES])
+    #: The measures from which a linear discriminant is to tell the groups apart.
     lda: Measures = Field(default=[])
-    score: Label | None = None  # a column of participants.tsv
+    #: A column of numbers in `participants.tsv`, by which people are grouped.
+    score: Label | None = None
+    #: Each group's lowest score, and the first score above it. The default is the RBANS attention
+    #: index's bands.
     score_bands: Annotated[
         dict[Label, Annotated[Pair, AfterValidator(_rising)]],
         Field(min_length=1, max_length=MAX_GROUPS),
@@ -115,22 +136,33 @@ class Analysis(Table):
 
 class Masking(Table):
     rounds: ClassVar[int] = 1  # a site answers once
+    #: Masks each site's sums, so that the coordinator sees only their total.
     secure_aggregation: bool = False
+    #: The fewest sites in a masked total.
     min_group: Annotated[int, Field(ge=2, le=128)] = 3
 
 
 class Budget(Table):
+    #: What is protected.
     unit: Literal["subject"] = "subject"
+    #: The limit on what the whole answer reveals of one person. It is charged to the site's ledger.
+    #: Powers are clipped to 0.1–1,000 µV², shares to 0.01–1, ratios to 0.03–100 and `RT` to 0.1–4
+    #: s. Counts, measures, ERPs and the discriminant's products then share one Gaussian mechanism
+    #: equally.
     epsilon: Annotated[float, Field(ge=0.01, le=10_000)]
+    #: The chance that the limit fails.
     delta: Annotated[float, Field(ge=1e-12, le=0.01)] = 1e-5
-    erp_uv: Annotated[float, Field(ge=0.1, le=1000)] = 5.0  # bounds the RMS of one person's ERP
+    #: A person's ERP is scaled down to this root mean square in µV, if it is larger.
+    erp_uv: Annotated[float, Field(ge=0.1, le=1000)] = 5.0
 
 
 class Query(Table):
     """It shares with a study what approvals, policies and ledgers need."""
 
+    #: The version of this format.
     format: Literal[1] = 1
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0  # only makes it a new query
+    #: Another number makes the same question a new query.
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     analysis: Analysis
     federation: Masking = Masking()
     privacy: Budget | None = None

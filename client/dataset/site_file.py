@@ -53,8 +53,11 @@ Seconds = Annotated[float, Field(ge=0, le=1e7)]
 
 
 class Range(Table):
+    #: Recorded seconds from the first sample. Gaps add none.
     start: Seconds = 0
+    #: Where the range ends. Without it, the range lasts to the end of the recording.
     end: Seconds | None = None
+    #: The class of this range.
     label: Text = Field(alias="class")
 
     @model_validator(mode="after")
@@ -67,21 +70,39 @@ class Range(Table):
 
 
 class Marker(Table):
-    label: Annotated[str, BeforeValidator(_text)] = Field(alias="class")  # empty: only ends a class
+    #: The class that the marker starts. With `""`, it only ends a class. `"S 1" = "rest"` is short
+    #: for `"S 1" = { class = "rest" }`.
+    label: Annotated[str, BeforeValidator(_text)] = Field(alias="class")
+    #: The seconds from the marker to the start of the class.
     delay: Annotated[float, Field(ge=-1e7, le=1e7)] = 0
+    #: How long the class lasts, up to the next gap. Without it, the class lasts as long as the
+    #: marker, or until the next listed marker if it has no length.
     seconds: Annotated[float, Field(gt=0, le=1e7)] | None = None
 
 
 class Entry(Table):
-    file: Text  # a path, or a pattern with *
+    #: A path, a file's name with or without its ending, or a pattern with `*`. Entries that cover
+    #: the same file add up.
+    file: Text
+    #: The person's id, in quotes. `{folder}` stands for the name of the file's folder, and `{stem}`
+    #: for the file's name without its ending.
     subject: Text | None = None
+    #: The class of the whole recording. Its markers are then not used.
     label: Text | None = Field(default=None, alias="class")
+    #: The classes of parts of the recording. Its markers are then not used.
     ranges: list[Range] = Field(default_factory=list)
+    #: The sampling rate in Hz of a text file or matrix that gives none, or a wrong one. Write a
+    #: thousand as `1000`, since `1.000` and rates under 10 Hz are refused.
     sfreq: Annotated[float, Field(ge=1, le=MAX_SFREQ)] | None = None
+    #: `V`, `mV`, `uV` or `nV`, if the file's own unit is missing or wrong.
     unit: Text | None = None
-    variable: Text | None = None  # of a MATLAB file
+    #: Which of a MATLAB file's matrices is the recording.
+    variable: Text | None = None
+    #: As `[channels]`, for these files only. A list names the channels 1, 2, 3 and so on.
     channels: Channels = Field(default_factory=dict)
-    replaces: list[Key] = Field(default_factory=list)  # what other entries no longer say
+    #: For these keys, this entry alone counts, whatever other entries or the sheet say of the file.
+    #: `class` includes `ranges`.
+    replaces: list[Key] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -97,16 +118,30 @@ def _short_marker(value: Any) -> Any:
 
 
 class SiteFile(Table):
+    #: The version of this format.
     format: Literal[1] = 1
+    #: The site's name in studies and reports. Without it, the folder's name is used.
     name: Annotated[Text, Field(max_length=100)] | None = None
+    #: A label sheet or a patient list, as a CSV or xlsx file.
     sheet: Text | None = None
-    diagnosis: Text | None = None  # the sheet's column that holds it
+    #: The heading of the patient list's column of diagnoses. Without it, the first of Diagnosis,
+    #: Dx, Group, Class, Label, Condition and Status is used.
+    diagnosis: Text | None = None
+    #: Files, folders or patterns to leave out, at any depth and with or without the ending.
+    #: `./a.edf` is only the one at the top.
     ignore: list[Text] = Field(default_factory=list)
+    #: Gives a channel of the files its electrode, as in `1 = "Fp1"`. A channel can also be `EOG`,
+    #: `ECG` or `EMG`, and `""` leaves it out. A second channel named `Cz` is `"Cz#2"`.
     channels: Channels = Field(default_factory=dict)
+    #: The markers that start or end a class. Name each by its label, its value or `label/value`.
+    #: Letter case and spaces do not matter, so `S1` is BrainVision's `Stimulus/S  1`. A marker that
+    #: is named like a class of the study needs no line.
     markers: dict[str, Annotated[Marker, BeforeValidator(_short_marker)]] = Field(
         default_factory=dict
     )
+    #: Translates your words to a study's classes, as in `"eyes closed" = "rest"`.
     classes: dict[str, Text] = Field(default_factory=dict)
+    #: Who and what some recordings show, and how to read them.
     recordings: list[Entry] = Field(default_factory=list)
 
     @model_validator(mode="after")

@@ -23,10 +23,16 @@ SETTINGS = "federation.toml"
 
 
 class Settings(Table):
+    #: The version of this format.
     format: Literal[1] = 1
+    #: The name that sites see in their invitations.
     name: PlainName
-    address: HostPort  # where sites connect
-    listen: HostPort | None = None  # where this process does, if a proxy is in between
+    #: Where sites connect, as `HOST:PORT`. Change it with `renew`.
+    address: HostPort
+    #: Where the coordinator listens, if a proxy is in between. Without it, that is the address's
+    #: port on every interface, or on loopback for a loopback address.
+    listen: HostPort | None = None
+    #: The largest reply that a site may send, in MB.
     max_message_mb: Annotated[int, Field(ge=1, le=2000)] = 256
 
 

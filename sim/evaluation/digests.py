@@ -17,6 +17,7 @@ _CODE = (
     "models/**/*.py",
     "models/**/*.[ch]",
     "study/*.py",
+    "study/schema/*.py",
     "study/privacy/*.py",
     "study/diagnosis/*.py",
     "study/clipped_sums/*.py",

@@ -40,16 +40,34 @@ honest_partners = 0
 
 
 class Policy(Table):
+    #: The version of this format.
     format: Literal[1] = 1
+    #: The site refuses to train on fewer people. It also holds back smaller groups from a query or
+    #: an unmasked patient study. For clinical data, 10 is a cautious start.
     min_subjects: Annotated[int, Field(ge=1)] = 3
+    #: The share of people kept out of training to judge the result, as far as `min_subjects`
+    #: allows. Whoever has trained a study is never held out later. A private study draws each
+    #: person's role at random, so there the share is only approximate.
     held_out: Annotated[float, Field(ge=0, le=0.9)] = 0.2
+    #: Tells the coordinator the mean accuracy on those people, if there are at least two, and takes
+    #: part in a study's validation and in its estimate of accuracy.
     share_scores: bool = True
+    #: Refuses studies without differential privacy.
     require_dp: bool = False
+    #: Refuses those too, and studies that protect the other unit.
     unit: Unit | None = None
+    #: The cap on the sum of all studies' epsilons, for ever. It needs `unit`. An approved study
+    #: reserves its whole cost, and one that would pass the cap is refused. With shared noise it
+    #: caps `epsilon`, and not `epsilon_alone`.
     max_epsilon: Annotated[float, Field(gt=0)] | None = None
+    #: The same for delta. It needs `max_epsilon`.
     max_delta: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    #: Refuses studies without masking.
     require_secure_aggregation: bool = False
+    #: Refuses masked studies that allow a sum over fewer sites.
     min_group: Annotated[int, Field(ge=2)] = 3
+    #: How many other sites in any sum you count on to add their share of the noise. Shared noise is
+    #: refused unless this is at least the study's `honest_sites` less one.
     honest_partners: Annotated[int, Field(ge=0)] = 0
 
     @property

@@ -2,17 +2,25 @@
 
 import hashlib
 import json
-import re
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from fedeeg import plugins
-from models.spec import ModelSpec, Norm, Tune
-from study.signal_schema import SIGNAL_DEFAULTS as SIGNAL_DEFAULTS
-from study.signal_schema import Signal as Signal
-from study.table import Count, Name, Names, Positive, require_distinct
+from models.spec import ModelSpec
+from study.schema.adaptation import Adaptation as Adaptation
+from study.schema.federation import Federation as Federation
+from study.schema.model import Model as Model
+from study.schema.model import clipped_preset as clipped_preset
+from study.schema.privacy import Privacy as Privacy
+from study.schema.privacy import Unit as Unit
+from study.schema.signal import SIGNAL_DEFAULTS as SIGNAL_DEFAULTS
+from study.schema.signal import Signal as Signal
+from study.schema.simulation import Arm as Arm
+from study.schema.simulation import Device as Device
+from study.schema.simulation import Protocol as Protocol
+from study.schema.simulation import Simulation as Simulation
+from study.schema.training import Training as Training
+from study.table import Name, require_distinct
 from study.table import Table as Table
 
 FORMAT = 2  # it differs from 1 only in its defaults
@@ -21,229 +29,24 @@ CLIPPED_SUMS = "clipped-sums"
 FROM_SUMS = ("ridge", CLIPPED_SUMS)  # the optimizers for which sites train no weights
 _SETTLED = 10  # rounds
 MAX_DIAGNOSES = 12  # the sums grow with the square of the classes
-_STRATEGY_KEYS = {
-    "proximal_mu": "fedprox",
-    "server_learning_rate": "fedadam",
-    "momentum": "fedavg",
-    "trim": "trimmed-mean",
-}
 
-Unit = Literal["window", "subject"]
 Level = Literal["window", "subject"]
-Arm = Literal["federated", "pooled", "local"]
-Protocol = Literal["loso", "adaptive", "intra", "kfold", "holdout", "leave-site-out"]
-Device = Literal["original", "epoc", "insight"]
-
-
-def clipped_preset(name: object, level: object, alignment: object) -> str:
-    """The features that the private linear model reads."""
-    if name != "tangent":
-        return "base-pairs" if level == "subject" else "base"
-    if level == "subject":
-        return "cross-spectral"
-    return "relative" if alignment == "none" else "diagonal"
-
-
-class Model(Table):
-    name: Name
-    preset: Name
-    package: str | None = None  # of a plug-in, as name==version
-    norm: Norm = "batch"
-    start_from: str | None = None
-    base: str | None = None  # its file's SHA-256
-    tune: Tune = "all"
-    public_base: bool = False  # under privacy, accepts a base that has seen a site's data
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether all that trains is one layer, on features that are computed once."""
-        return self.name == "tangent" or self.tune == "head"
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        # A site's people read these two, so a coordinator gets no room for words of its own.
-        if not plugins.NAME.fullmatch(self.name):
-            raise ValueError("model.name is one word of letters, digits, points and dashes")
-        if self.package is not None and not plugins.PACKAGE.fullmatch(self.package):
-            raise ValueError('model.package is a name and a version, as in "our-networks==1.2"')
-        if self.base is not None and not re.fullmatch("[0-9a-f]{64}", self.base):
-            raise ValueError(
-                'model.base is "none" or the 64 digits of a SHA-256. Name a file as start_from'
-            )
-        if self.tune != "all" and not self.base:
-            raise ValueError(
-                f'model.tune = "{self.tune}" needs a base, and this {self.name} has none'
-            )
-        if self.name == "tangent" and self.base:
-            raise ValueError("tangent is one layer, so it has no base to freeze")
-        return self
-
-
-class Training(Table):
-    optimizer: Literal["adam", "sgd", "ridge", "clipped-sums"] = "adam"
-    learning_rate: Positive = 1e-3
-    decay: Annotated[float, Field(gt=0, le=1)] = 0.4
-    decay_every: Count = 10
-    weight_decay: Annotated[float, Field(ge=0, le=10_000)] = 0.0
-    batch_size: Annotated[int, Field(ge=2, le=1_000_000)] = 32
-    local_epochs: Count = 1
-    balance_classes: bool = True
-    precision: Literal["auto", "float32"] = "auto"
-    random_crop: bool = False
-    time_shift: bool = False
-    random_phase: bool = False
-    channel_dropout: Annotated[float, Field(ge=0, le=0.9)] = 0.0
-    noise: Annotated[float, Field(ge=0, le=10)] = 0.0
-    mixup: Annotated[float, Field(ge=0, le=10)] = 0.0
-
-
-class Federation(Table):
-    rounds: Count = 30
-    strategy: Literal["fedavg", "fedprox", "fedadam", "median", "trimmed-mean"] = "fedavg"
-    weighting: Literal["size", "equal"] = "size"
-    proximal_mu: Positive = 0.01
-    server_learning_rate: Positive = 0.01
-    momentum: Annotated[float, Field(ge=0, le=0.95)] = 0.0
-    trim: Annotated[float, Field(gt=0, lt=0.5)] = 0.2
-    secure_aggregation: bool = False
-    min_group: Annotated[int, Field(ge=2, le=128)] = 3
-    average: Count = 1
-    validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0
-    personal: Literal["none", "norm", "head", "ditto"] = "none"
-    personal_pull: Positive = 0.1
-    cross_validation: Literal[0, 2, 3, 4, 5, 6, 7, 8, 9, 10] = 0  # folds
-    harmonise: Literal["never", "auto", "always"] = "never"
-
-    @classmethod
-    def is_plain_mean(cls, table: Mapping[str, Any]) -> bool:
-        """Whether these keys make a round's model the mean of the sites', and nothing more."""
-        keys = ("strategy", "momentum", "average", "validation", "personal")
-        return all(table[key] == cls.model_fields[key].default for key in keys if key in table)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for key, strategy in _STRATEGY_KEYS.items():
-            if (
-                self.strategy != strategy
-                and getattr(self, key) != Federation.model_fields[key].default
-            ):
-                raise ValueError(f'federation.{key} has no effect without strategy = "{strategy}"')
-        if self.secure_aggregation and self.strategy in ("median", "trimmed-mean"):
-            raise ValueError(f"{self.strategy} needs each site's update, and masking hides them")
-        if self.validation and (
-            self.average > 1 or self.secure_aggregation or self.personal != "none"
-        ):
-            raise ValueError(
-                "federation.validation cannot be combined with average, personal or masking"
-            )
-        return self
-
-
-class Privacy(Table):
-    """Epsilon and delta hold for the whole study, for the people of each site."""
-
-    unit: Unit
-    epsilon: Annotated[float, Field(ge=0.01, le=10_000)]
-    delta: Annotated[float, Field(ge=1e-12, le=0.01)]
-    clip: Annotated[float, Field(ge=1e-6, le=10_000)]
-    sampling_rate: Annotated[float, Field(ge=1e-6, le=1)]
-    steps: Count  # in a round
-    learning_rate: Positive  # the root mean square of a step
-    windows: Count = 128  # of one person in a step, under the unit subject
-    shared_noise: bool = False
-    honest_sites: Annotated[int, Field(ge=2, le=128)] | None = None  # whose shares make the noise
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.shared_noise != bool(self.honest_sites):
-            raise ValueError("privacy.honest_sites and privacy.shared_noise = true need each other")
-        if self.shared_noise and (self.sampling_rate, self.steps) != (1, 1):
-            raise ValueError(
-                "shared noise needs a privacy.sampling_rate of 1, and one step a round"
-            )
-        return self
-
-
-class Adaptation(Table):
-    epochs: Count = 100
-    learning_rate: Positive = 1e-4
-    layers: Literal["all", "head"] = "all"
-    norm: bool = False
-    self_training: bool = False
-    cautious: bool = False  # self-training stops early for a person whose clusters are blurred
-    calibration: Literal["whole", "causal"] | Positive = "whole"  # or seconds of each class
-    calibration_class: Name | None = None
-
-    @property
-    def is_unlabelled(self) -> bool:
-        """Whether a new person is treated otherwise than those who trained."""
-        return self.norm or self.self_training or self.calibration != "whole"
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.calibration == "causal" and (self.norm or self.self_training):
-            raise ValueError("adaptation.norm and self_training look ahead, so cannot be causal")
-        if self.calibration_class and (isinstance(self.calibration, str) or self.self_training):
-            raise ValueError(
-                "adaptation.calibration_class needs calibration in seconds, and no self_training"
-            )
-        return self
-
-
-class Simulation(Table):
-    """How one machine rehearses the study. It names subjects and paths, so no site receives it."""
-
-    dataset: Name
-    data: str | None = None
-    protocol: Protocol = "kfold"
-    folds: Annotated[int, Field(ge=2)] | None = None
-    test_subjects: Names | None = None
-    arms: Annotated[list[Arm], Field(min_length=1)] = ["federated", "pooled", "local"]  # noqa: RUF012
-    sites: Count | Annotated[dict[Name, Names], Field(min_length=1)] = 4
-    synthetic_subjects: Annotated[int, Field(ge=2, le=5000)] | None = None
-    site_sizes: Annotated[list[Positive], Field(min_length=1)] | None = None
-    first_class_kept: (
-        Annotated[list[Annotated[float, Field(gt=0, le=1)]], Field(min_length=1)] | None
-    ) = None
-    devices: Annotated[list[Device], Field(min_length=1)] | None = None
-    site_gains: Annotated[list[Positive], Field(min_length=1)] | None = None
-    channel_gain_sd: Annotated[float, Field(ge=0, le=2)] | None = None  # of its logarithm
-    patient_shares: (
-        Annotated[list[Annotated[float, Field(ge=0, le=1)]], Field(min_length=1)] | None
-    ) = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        require_distinct("simulation.arms", self.arms)
-        require_distinct("simulation.test_subjects", self.test_subjects or [])
-        if isinstance(self.sites, dict):
-            require_distinct("simulation.sites", (s for site in self.sites.values() for s in site))
-        if self.folds and self.protocol in ("loso", "intra"):
-            raise ValueError(f"{self.protocol} has one fold per subject: leave out folds")
-        if self.test_subjects and (self.folds or self.protocol == "kfold"):
-            raise ValueError(
-                "kfold, which is the default protocol, and folds choose their own test subjects. "
-                "To name them, use --protocol holdout, loso, adaptive or intra without --folds"
-            )
-        if self.protocol == "leave-site-out" and (self.folds or self.test_subjects):
-            raise ValueError("leave-site-out has one fold per site: leave out folds and subjects")
-        count = self.sites if isinstance(self.sites, int) else len(self.sites)
-        for key in ("site_sizes", "first_class_kept", "devices", "site_gains", "patient_shares"):
-            if len(getattr(self, key) or [0] * count) != count:
-                raise ValueError(f"simulation.{key} needs one entry for each of the {count} sites")
-        for key in ("site_sizes", "patient_shares") if isinstance(self.sites, dict) else ():
-            if getattr(self, key):
-                raise ValueError(f"simulation.sites lists everyone already: leave out {key}")
-        if self.synthetic_subjects and self.dataset != "synthetic":
-            raise ValueError("synthetic_subjects applies to the synthetic data set only")
-        return self
 
 
 class Study(Table):
+    #: The version of this format. Write 2 in a new study. A file with 1, or without the key, keeps
+    #: the first release's defaults: networks train from scratch, self-training is not cautious, and
+    #: a private study of a task uses DP-SGD.
     format: Literal[1, 2] = 1
+    #: Decides the sites, the folds, the first weights and the batches.
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    #: What the model tells apart. Recordings of other classes are left out. Name the controls
+    #: first, since sensitivity is about the second class. A patient study has at most 12.
     classes: Annotated[list[Name], Field(min_length=2, max_length=255)]
-    level: Level = "window"  # what a label belongs to
+    #: `subject` if the label belongs to the person, as a diagnosis does. A study for real sites
+    #: must state that. A simulation infers it from a patient list or, without a study file, from
+    #: everyone having one class.
+    level: Level = "window"
     signal: Signal
     model: Model
     training: Training = Training()

@@ -20,14 +20,27 @@ SIGNAL_DEFAULTS = {
 
 
 class Signal(Table):
+    #: Up to 512 electrodes, in any letter case. T3, T4, T5 and T6 mean T7, T8, P7 and P8.
     channels: Names
+    #: The rate in Hz to which every recording is resampled.
     sfreq: Annotated[float, Field(ge=1, le=2000)]
+    #: The band-pass filter's low and high edge in Hz. It is a fourth-order Butterworth filter, run
+    #: forwards and backwards over each labelled stretch apart.
     band: Annotated[list[Positive], Field(min_length=2, max_length=2)] | Literal["none"]
+    #: `average` subtracts the mean of `channels`. Use it if the sites' devices differ, because each
+    #: has a reference of its own.
     reference: Literal["average", "none"]
+    #: A window's length in seconds.
     window: Positive
+    #: The seconds from one window's start to the next. It is at least a twentieth of `window`.
     step: Positive
+    #: Whitens each person's windows by their own mean covariance, without labels. `riemannian`
+    #: takes the Riemannian mean. `spectral` whitens each frequency band apart, as `tangent` always
+    #: does.
     alignment: Literal["euclidean", "riemannian", "spectral", "none"]
+    #: The share of `channels` that a recording may lack or have dead. Those are interpolated.
     max_interpolated: Annotated[float, Field(ge=0, le=0.5)] = 0.25
+    #: Interpolates noisy channels, drops windows with gross artefacts, and removes mains hum.
     clean: bool = False
 
     @property
