@@ -114,8 +114,26 @@ def listed(text: str) -> list[str]:
     return [word.strip() for word in text.split(",") if word.strip()]
 
 
-NoBrowser = Annotated[bool, typer.Option("--no-browser", help="Only print the address.")]
-ConsolePort = Annotated[int, option("N", "The console's. Default: any free one.", min=0, max=65535)]
+Where = Annotated[
+    Device,
+    typer.Option(help="Where to train. auto takes a GPU if one works.", case_sensitive=False),
+]
+Threads = Annotated[
+    int,
+    option(
+        "N",
+        "Threads to train on. More are faster. Default: 1, which gives exactly the result of a "
+        "simulation.",
+        min=1,
+        max=1024,
+    ),
+]
+NoBrowser = Annotated[
+    bool, typer.Option("--no-browser", help="Print the console's address, and open no browser.")
+]
+ConsolePort = Annotated[
+    int, option("N", "The console's port. Default: any free one.", min=0, max=65535)
+]
 
 
 def keep_open(address: str) -> None:

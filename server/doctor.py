@@ -15,7 +15,7 @@ def examine(federation: Federation) -> Iterator[Finding]:
     yield from diagnostics.check_installation([federation.certificate, federation.authority_key])
     server, authority = federation.certificate.read_bytes(), federation.authority.read_bytes()
     if why := certificates.rejection(server, authority, federation.address):
-        remedy = "Renew it under Health in the console, or run python -m server renew."
+        remedy = "Renew it under Health in the console, or run fedeeg-server renew."
         yield Finding("problem", f"Sites would refuse the certificate: {why}. {remedy}")
     else:
         expires = min(certificates.expiry(server), certificates.expiry(authority))

@@ -122,5 +122,5 @@ class Camera:
 
 def require_face_model():
     if not has_face_model():
-        reason = "the face model is not here: run python -m client face-model"
+        reason = "the face model is not here: run fedeeg-site face-model"
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)

@@ -12,6 +12,8 @@ from fedeeg.terminal import (
     ConsolePort,
     Device,
     NoBrowser,
+    Threads,
+    Where,
     keep_open,
     option,
     plain_console,
@@ -30,9 +32,11 @@ Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
 def main() -> None:
     """Prepare a site's EEG recordings and train on them. FOLDER is the one that holds them.
 
-    Only open, join, start and doctor use the network, and only to reach the coordinator. live
-    and record look for LSL streams on this machine, and on hosts that you name. face-model
-    downloads from that model's publisher.
+    Start with: fedeeg-site open FOLDER
+
+    Only open, join, group, profile, start and doctor use the network, and only to reach the
+    coordinator. live, record and capture look for EEG streams on this computer, and on hosts that
+    you name. face-model downloads from that model's publisher.
     """
 
 
@@ -41,10 +45,14 @@ def open_(
     folder: Folder,
     no_browser: NoBrowser = False,
     port: ConsolePort = 0,
-    device: Annotated[Device, typer.Option(help="Where to train.")] = Device.auto,
-    threads: Annotated[int, option("N", "Default: 1, as in a simulation.", min=1, max=1024)] = 1,
+    device: Where = Device.auto,
+    threads: Threads = 1,
 ) -> None:
-    """Start the site and open its console: a page on which all of this can be done."""
+    """Start the site, and open its console in your browser.
+
+    The console is a page on which you check recordings, join, approve studies and use their models.
+    The site takes part until you stop this command.
+    """
     from client.console.app import site_console
     from client.console.site import Site
 
@@ -63,24 +71,34 @@ def init(folder: Folder) -> None:
         say(f"Warning: {tidy(doubt)}")
     say(
         f"Wrote {path}. Open it, check the subjects and add the labels.\n"
-        "Then run python -m client inspect on the folder."
+        "Then run fedeeg-site inspect on the folder."
     )
 
 
 @app.command()
 def inspect(
     path: Annotated[Path, typer.Argument(metavar="PATH")],
-    study: Annotated[Path | None, option("STUDY.toml", "Say whether it fits this study.")] = None,
-    page: Annotated[
-        Path | None, option("FILE.html", "Write traces, spectra and head maps.")
+    study: Annotated[
+        Path | None, option("STUDY.toml", "Say whether the recordings fit this study.")
     ] = None,
-    sfreq: Annotated[float | None, option("HZ", "The true rate of text files.", min=1)] = None,
+    page: Annotated[
+        Path | None,
+        option(
+            "FILE.html",
+            "Write a page with the traces, spectra and head maps of the first 100 recordings.",
+        ),
+    ] = None,
+    sfreq: Annotated[
+        float | None, option("HZ", "The true sampling rate of text files.", min=1)
+    ] = None,
     clean: Annotated[bool, typer.Option("--clean", help="Show what cleaning would drop.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")] = False,
 ) -> None:
     """Show what is in a recording or a site's folder, what is dropped and why.
 
-    The status is 2 if nothing could be read, or if it does not fit the study.
+    Every file is read, listed as a problem with its cause, or listed as not a recording. Without a
+    study, windows last 2 seconds and start every second. The exit status is 2 if nothing could be
+    read, or if the recordings do not fit the study.
     """
     from client.cli.inspection_table import print_findings, with_progress
     from client.dataset.inspection.inspect import inspect_path, require_recordings

@@ -11,7 +11,7 @@ import typer
 
 from client.cli import federation
 from fedeeg.errors import InputError
-from fedeeg.terminal import CommandLine, Device, option, say
+from fedeeg.terminal import CommandLine, Device, Threads, Where, say
 
 app = CommandLine()
 
@@ -24,15 +24,28 @@ _MISTAKE = 2  # the status of a fault that a person must mend
 @app.command()
 def autostart(
     folder: federation.Folder,
-    remove: Annotated[bool, typer.Option("--remove", help="Stop the site, and undo this.")] = False,
-    at_boot: Annotated[
-        bool, typer.Option("--at-boot", help="Before anyone signs in. Needs an administrator.")
+    remove: Annotated[
+        bool, typer.Option("--remove", help="Stop the site, and no longer start it.")
     ] = False,
-    device: Annotated[Device, typer.Option(help="Where to train.")] = Device.auto,
-    threads: Annotated[int, option("N", "Default: 1, as in a simulation.", min=1, max=1024)] = 1,
+    at_boot: Annotated[
+        bool,
+        typer.Option(
+            "--at-boot",
+            help="Start before anyone signs in. Give the command under the site's own account, "
+            "with Run as administrator. The site then cannot reach network drives or files "
+            "encrypted with EFS.",
+        ),
+    ] = False,
+    device: Where = Device.auto,
+    threads: Threads = 1,
     run: Annotated[bool, typer.Option("--run", hidden=True)] = False,  # as the task calls it
 ) -> None:
-    """On Windows, start this site now and whenever you sign in, without a window."""
+    """On Windows, start this site now and whenever you sign in, without a window.
+
+    Task Scheduler starts it, and it logs to site.log in the folder fedeeg-site. It starts again
+    after a crash. After an error that a person must mend, mend that and repeat this command. You
+    can still open the console.
+    """
     from client.federation.membership.home import open_home
     from fedeeg.system import scheduler
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedeeg.terminal import CommandLine, Device, confirm, log_line, option, say
+from fedeeg.terminal import CommandLine, Device, Threads, Where, confirm, log_line, option, say
 
 if TYPE_CHECKING:
     from client.federation.membership.home import Home
@@ -26,10 +26,19 @@ def join(
     folder: Folder,
     invitation: Annotated[Path, typer.Argument(metavar="INVITATION.toml")],
     name: Annotated[
-        str | None, option("NAME", "Default: the invitation's, or site.toml's.")
+        str | None,
+        option("NAME", "This site's name. Default: the one that it has, or else the invitation's."),
     ] = None,
-    fingerprint: Annotated[str | None, option("TEXT", "As the coordinator told it.")] = None,
-    new_key: Annotated[bool, typer.Option("--new-key", help="Replace this site's key.")] = False,
+    fingerprint: Annotated[
+        str | None,
+        option("TEXT", "The invitation's fingerprint, as the coordinator told it to you."),
+    ] = None,
+    new_key: Annotated[
+        bool,
+        typer.Option(
+            "--new-key", help="Make a new key, because this site's was lost, seen or revoked."
+        ),
+    ] = False,
 ) -> None:
     """Ask to join the federation that invited you. The same command tries again."""
     from client.federation import application
@@ -49,7 +58,7 @@ def join(
     )
     if answer := typed("The answer that they read back (or Enter, for later)"):
         return say(application.confirm(folder, answer))
-    say("To join, give the answer that they read back to python -m client confirm FOLDER ANSWER")
+    say("To join, give the answer that they read back to fedeeg-site confirm FOLDER ANSWER")
 
 
 @app.command(name="confirm")
@@ -65,9 +74,12 @@ def confirm_answer(
 @app.command()
 def group(
     folder: Folder,
-    code: Annotated[str | None, option("TEXT", "As every other site told it.")] = None,
+    code: Annotated[
+        str | None,
+        option("TEXT", "Confirm the group, with the code that every other site told you."),
+    ] = None,
 ) -> None:
-    """Show the federation's sites and their code, or trust them for secure aggregation."""
+    """Show the federation's sites and their code, or confirm them for masked studies."""
     from client.federation.membership.group import confirm_group, fetch_group
 
     home = _open(folder)
@@ -89,7 +101,11 @@ def profile(
     folder: Folder,
     send: Annotated[bool, typer.Option("--send", help="Send it without being asked.")] = False,
 ) -> None:
-    """Show this site's classes, channels and rate, and send them to the coordinator if you wish."""
+    """Show this site's profile, and send it to the coordinator if you wish.
+
+    A profile holds the names of your classes, the channels that all your labelled recordings have,
+    their lowest sampling rate, and whether each person has one class.
+    """
     home = _open(folder)
     from client.federation.profile import described, make_profile, send_profile
 
@@ -104,10 +120,13 @@ def profile(
 @app.command(interrupted="Stopped. This site can rejoin at any time.")
 def start(
     folder: Folder,
-    device: Annotated[Device, typer.Option(help="Where to train.")] = Device.auto,
-    threads: Annotated[int, option("N", "Default: 1, as in a simulation.", min=1, max=1024)] = 1,
+    device: Where = Device.auto,
+    threads: Threads = 1,
 ) -> None:
-    """Connect to the coordinator and take part in approved studies, until stopped."""
+    """Connect to the coordinator and take part in approved studies, without a console.
+
+    It runs until you stop it, says what it waits for, and reconnects by itself.
+    """
     home = _open(folder)
     from client.federation.local_data import recordings_in
     from client.federation.node.service import serve
@@ -119,12 +138,17 @@ def start(
 def approve(
     folder: Folder,
     study: Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")] = None,
-    hash: Annotated[str | None, option("HASH", "Approve this one without being asked.")] = None,
+    hash: Annotated[
+        str | None, option("HASH", "Approve the study with this hash, without being asked.")
+    ] = None,
     base: Annotated[
-        Path | None, option("FILE", "The study's base, unless it is a default one.")
+        Path | None, option("FILE", "The file of the study's base. Default bases need none.")
     ] = None,
 ) -> None:
-    """Read what a study or query would send, and decide. Default: the last that was offered."""
+    """Read what a study or query would send, and decide.
+
+    Without a file or --hash, it shows the one that was offered last.
+    """
     home = _open(folder)
     from client.federation.consent.review import review
     from client.federation.consent.study_summary import bulleted
@@ -143,9 +167,12 @@ def approve(
 
 @app.command()
 def withdraw(
-    folder: Folder, hash: Annotated[str | None, option("HASH", "Default: every study.")] = None
+    folder: Folder,
+    hash: Annotated[
+        str | None, option("HASH", "The study to withdraw from. Default: every study.")
+    ] = None,
 ) -> None:
-    """Take back approval, at once and also in mid-round."""
+    """Take back an approval, at once and also in the middle of a round."""
     from client.federation.membership.approvals import withdraw_approved
 
     withdrawn = withdraw_approved(_open(folder), hash)
@@ -157,10 +184,12 @@ def withdraw(
 def trust(
     folder: Folder,
     request: Annotated[Path | None, typer.Argument(metavar="[REQUEST.toml]")] = None,
-    fingerprint: Annotated[str | None, option("TEXT", "As that site told it.")] = None,
-    remove: Annotated[str | None, option("SITE", "Stop trusting this one.")] = None,
+    fingerprint: Annotated[
+        str | None, option("TEXT", "That site's fingerprint, as its people told it to you.")
+    ] = None,
+    remove: Annotated[str | None, option("SITE", "Stop trusting this site.")] = None,
 ) -> None:
-    """Trust one site for secure aggregation by its request file, or list those that you have."""
+    """Trust one site for masked studies by its request file, or list the trusted ones."""
     from client.federation.membership import peers
     from study.network.enrolment import read_request
     from study.network.prompts import fingerprint_check
@@ -192,7 +221,12 @@ def status(folder: Folder) -> None:
 
 @app.command()
 def doctor(folder: Folder) -> None:
-    """Find what keeps this site from connecting. The status is 2 if something does."""
+    """Find what keeps this site from connecting.
+
+    It checks the address, the certificate, the port, the version, this site's key and the clock.
+    Your clock may be 5 seconds ahead of the coordinator's, or 5 minutes behind. The exit status is
+    2 if there is a problem.
+    """
     from client.federation.status import examine
     from study.network.prompts import print_findings
 
@@ -202,9 +236,15 @@ def doctor(folder: Folder) -> None:
 @app.command()
 def verify(
     folder: Folder,
-    expect: Annotated[str | None, option("HASH", "A last hash that you noted earlier.")] = None,
+    expect: Annotated[
+        str | None,
+        option(
+            "HASH",
+            "A last hash that you noted earlier. It shows that nothing up to then was rewritten.",
+        ),
+    ] = None,
 ) -> None:
-    """Check that the audit log and the ledger are as they were written."""
+    """Check that the audit log and the privacy ledger have not been changed."""
     from client.federation.status import verify_records
 
     say(verify_records(_open(folder), expect))

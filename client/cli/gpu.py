@@ -10,7 +10,8 @@ app = CommandLine()
 def check_gpu() -> None:
     """Check that each network trains on this GPU as it does on the CPU, and show the speed-up.
 
-    It takes about a minute, and needs no recording. The status is 2 if a network disagrees.
+    It takes about a minute, and needs no recording. A gradient may differ by 2% in float32, and by
+    60% in bfloat16, whose rounding is that coarse. The exit status is 2 if a network disagrees.
     """
     from client.learning.device import device_in_words, why_no_gpu
     from client.learning.gpu_check import check_networks

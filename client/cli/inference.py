@@ -26,9 +26,14 @@ ModelPath = Annotated[Path, typer.Argument(metavar="MODEL")]
 Recordings = Annotated[list[Path], typer.Argument(metavar="RECORDING...")]
 Start = Annotated[float, option("S", "Skip each recording's first seconds.", min=0)]
 End = Annotated[float | None, option("S", "Stop at this second of each recording.", min=0)]
-Sfreq = Annotated[float | None, option("HZ", "The true rate of text files.", min=1)]
+Sfreq = Annotated[float | None, option("HZ", "The true sampling rate of text files.", min=1)]
 Holding = Annotated[
-    Holds | None, typer.Option(help="What the signal that calibrates holds.", show_default=False)
+    Holds | None,
+    typer.Option(
+        help="Whether the person's signal holds every class, or only one, as a recording of "
+        "rest does. Default: fedeeg judges that from the signal.",
+        show_default=False,
+    ),
 ]
 
 
@@ -36,22 +41,48 @@ Holding = Annotated[
 def predict(
     model: ModelPath,
     recordings: Recordings,
-    out: Annotated[Path, option("FILE.csv", "One row for each window, or for each person.")],
-    annotations: Annotated[Path | None, option("PATH", "For MNE: a .fif or .txt file.")] = None,
-    plot: Annotated[Path | None, option("PATH", "A timeline, as a .png file.")] = None,
+    out: Annotated[
+        Path,
+        option("FILE.csv", "The table to write, with a row for each window or for each person."),
+    ],
+    annotations: Annotated[
+        Path | None, option("PATH", "Also write MNE annotations, as a .fif or .txt file.")
+    ] = None,
+    plot: Annotated[Path | None, option("PATH", "Also draw a timeline, as a .png file.")] = None,
     start: Start = 0,
     end: End = None,
     labelled: Annotated[
-        bool, typer.Option("--labelled", help="Only labelled stretches, with their accuracy.")
+        bool,
+        typer.Option(
+            "--labelled",
+            help="Predict only the labelled stretches, and print each person's accuracy.",
+        ),
     ] = False,
     calibration: Annotated[
-        list[Path] | None, option("PATH", "Calibrate on this recording instead. Repeatable.")
+        list[Path] | None,
+        option(
+            "PATH",
+            "Calibrate on this recording of the same person. May be repeated. For a "
+            "harmonised model of diagnoses, give a folder of this site's people.",
+        ),
     ] = None,
     calibration_seconds: Annotated[
-        float | None, option("S", "Only on the start of each recording or class.", min=0.001)
+        float | None,
+        option(
+            "S",
+            "Calibrate on only the first seconds of each recording, or with --labelled of "
+            "each class.",
+            min=0.001,
+        ),
     ] = None,
     holds: Holding = None,
-    group: Annotated[Group, typer.Option(help="Which files are one person's.")] = Group.subject,
+    group: Annotated[
+        Group,
+        typer.Option(
+            help="Which files are one person's: those with the same subject in site.toml or in "
+            "their names, each file alone, or all of them."
+        ),
+    ] = Group.subject,
     causal: Annotated[
         bool, typer.Option("--causal", help="Use no later sample, as the live command does.")
     ] = False,
@@ -59,9 +90,10 @@ def predict(
 ) -> None:
     """Apply a model to recordings, or to folders of them.
 
-    Most models first calibrate on a person's own signal, and it says what that assumed. For
-    several recordings, --annotations and --plot name folders. A model of diagnoses answers once
-    for each person.
+    A model of diagnoses answers once for each person. Most other models first calibrate on the
+    person's own signal, and the command says what that assumed. For several recordings,
+    --annotations and --plot name folders. A recording that does not fit is listed and left out, and
+    the exit status is 2 only if none fits.
     """
     from client.inference.predict import run_predict
     from client.inference.recordings import Scope
@@ -92,16 +124,30 @@ def predict(
 def personalise(
     model: ModelPath,
     recordings: Recordings,
-    out: Annotated[Path, option("FILE.safetensors", "The person's own model.")],
+    out: Annotated[
+        Path,
+        option("FILE.safetensors", "The file for the person's own model. It must not exist yet."),
+    ],
     classes: Annotated[
         list[str] | None,
-        typer.Option("--class", metavar="NAME", help="Once for each recording of one class."),
+        typer.Option(
+            "--class",
+            metavar="NAME",
+            help="The class of a whole recording. Give it once for each recording.",
+        ),
     ] = None,
     calibration_seconds: Annotated[
-        float | None, option("S", "Of each class. Default: half of the shortest.", min=0.001)
+        float | None,
+        option(
+            "S",
+            "The seconds of each class that adapt the model. Default: half of the shortest "
+            "class, and at most 120.",
+            min=0.001,
+        ),
     ] = None,
     unlabelled: Annotated[
-        bool, typer.Option("--unlabelled", help="Only calibrate. Nothing is tested.")
+        bool,
+        typer.Option("--unlabelled", help="Only calibrate, without labels. Nothing is tested."),
     ] = False,
     holds: Holding = None,
     start: Start = 0,
@@ -110,7 +156,9 @@ def personalise(
 ) -> None:
     """Adapt a model to one person, and test that on the rest of their recordings.
 
-    Labels come from markers named like the classes, from site.toml, or from --class.
+    Give the recordings in the order in which they were made. Labels come from markers named like
+    the classes, from site.toml, or from --class. If fine-tuning gains nothing, the model is saved
+    as it was before that step.
     """
     from client.inference.personalise import run_personalise
     from client.inference.recordings import Scope
@@ -131,9 +179,12 @@ def personalise(
 @app.command()
 def export(
     model: ModelPath,
-    out: Annotated[Path, option("DIR", "A folder for the files.")],
+    out: Annotated[Path, option("DIR", "The folder for the files.")],
     card_only: Annotated[
-        bool, typer.Option("--card-only", help="Only the card, which needs no extra.")
+        bool,
+        typer.Option(
+            "--card-only", help="Write only the model card, which needs no ONNX packages."
+        ),
     ] = False,
 ) -> None:
     """Write a model as ONNX, with its preprocessing and a model card."""

@@ -13,18 +13,29 @@ if TYPE_CHECKING:
 
 app = CommandLine()
 
-Stream = Annotated[str | None, option("NAME", "Its name or id. Default: the only EEG stream.")]
+Stream = Annotated[
+    str | None, option("NAME", "The EEG stream's name or id. Default: the only one.")
+]
 Hosts = Annotated[
-    list[str] | None, option("HOST", "Look for streams on this computer too. May be repeated.")
+    list[str] | None,
+    option("HOST", "Also look for streams on the computer of this name. May be repeated."),
 ]
 Channels = Annotated[
-    str | None, option("A,B,-,C", "Every channel's electrode, if the stream does not name them.")
+    str | None,
+    option(
+        "A,B,-,C",
+        "Every channel's electrode in order, if the stream only numbers them. Write - "
+        "for a channel that is not EEG.",
+    ),
 ]
-Unit = Annotated[str | None, option("V|mV|uV", "If the signal's own is missing or wrong.")]
+Unit = Annotated[
+    str | None, option("V|mV|uV", "The signal's unit, if the stream's own is missing or wrong.")
+]
 Markers = Annotated[
-    list[str] | None, option("NAME", "A marker stream. May be repeated. Default: every one.")
+    list[str] | None,
+    option("NAME", "Listen only to this marker stream. May be repeated. Default: every one."),
 ]
-Port = Annotated[int, option("N", "The page's. Default: any free one.", min=0, max=65535)]
+Port = Annotated[int, option("N", "The page's port. Default: any free one.", min=0, max=65535)]
 
 
 class Protocol(StrEnum):
@@ -47,12 +58,17 @@ def live(
     model: Annotated[Path, typer.Argument(metavar="MODEL")],
     stream: Stream = None,
     replay: Annotated[
-        list[Path] | None, option("RECORDING", "Play this, in place of a stream. May be repeated.")
+        list[Path] | None,
+        option("RECORDING", "Play this recording in place of a stream. May be repeated."),
     ] = None,
-    speed: Annotated[float, option("X", "Of the replay. Default: 1.")] = 1,
-    sfreq: Annotated[float | None, option("HZ", "The true rate of a text file.", min=1)] = None,
+    speed: Annotated[
+        float, option("X", "How many times faster than real time to replay. Default: 1.")
+    ] = 1,
+    sfreq: Annotated[
+        float | None, option("HZ", "The true sampling rate of a text file.", min=1)
+    ] = None,
     publish: Annotated[str | None, option("NAME", "Send predictions as this LSL stream.")] = None,
-    out: Annotated[Path | None, option("FILE.csv", "Log the predictions.")] = None,
+    out: Annotated[Path | None, option("FILE.csv", "Log the predictions to this new file.")] = None,
     calibrated_only: Annotated[
         bool, typer.Option("--calibrated-only", help="Publish no guess before a calibration.")
     ] = False,
@@ -86,20 +102,55 @@ def live(
 def record(
     protocol: Annotated[Protocol, typer.Argument(metavar="troxler|stroop|ox")],
     folder: Annotated[Path, typer.Argument(metavar="FOLDER")],
-    subject: Annotated[str, option("ID", "Letters and digits; the same in every session.")],
-    blocks: Annotated[int | None, option("N", "Default: the paper's.", min=1, max=1000)] = None,
+    subject: Annotated[
+        str,
+        option("ID", "The person's id, in letters and digits. Use the same one in every session."),
+    ],
+    blocks: Annotated[
+        int | None,
+        option(
+            "N",
+            "The number of blocks. Default: 1 for troxler, 40 for stroop and 3 for ox.",
+            min=1,
+            max=1000,
+        ),
+    ] = None,
     seconds: Annotated[
-        int | None, option("S", "Of the task in a block. Default: the paper's.", min=2, max=600)
+        int | None,
+        option(
+            "S",
+            "The seconds of the task in a block. The rests keep their proportion.",
+            min=2,
+            max=600,
+        ),
     ] = None,
     stream: Stream = None,
-    gaze: Annotated[str | None, option("webcam|NAME", "Or an eye tracker's LSL stream.")] = None,
+    gaze: Annotated[
+        str | None,
+        option(
+            "webcam|NAME", "Record the gaze, with the webcam or from an eye tracker's LSL stream."
+        ),
+    ] = None,
     host: Hosts = None,
     channels: Channels = None,
     unit: Unit = None,
     markers: Markers = None,
     port: Port = 0,
 ) -> None:
-    """Run a protocol on a full-screen page, and save the EEG stream with its labels."""
+    """Run a protocol on a full-screen page, and save the EEG stream with its labels.
+
+    A block of troxler (Toa et al., 2021) has 30 s of rest, 60 s of fixation inside a ring, 30 s of
+    rest, and 60 s with moving dots too. Its classes are attentive and inattentive.
+
+    A block of stroop (Fahimi et al., 2018) has a cross for 1 s, three colour words 2.5 s apart, and
+    7.5 s of rest. The keys are R, G, B and Y, and the classes task and rest. The pace, the colours,
+    answering by key and the even odds of a congruent word are our choices.
+
+    A block of ox (Zhang et al., 2021) has six O and fourteen X, 2 s apart, and 20 s of rest. The
+    keys are 7 for O and 8 for X, and the classes task and rest.
+
+    The pages are in English, and a session lasts at most 4 hours.
+    """
     from client.acquisition.record import run_record
 
     wanted = _wanted(stream, host, channels, unit, markers)
@@ -119,9 +170,17 @@ def record(
 @app.command(interrupted="Stopped.")
 def capture(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER")],
-    subject: Annotated[str, option("ID", "Letters and digits; the same in every session.")],
-    task: Annotated[str, option("NAME", "For the files' names. Default: free.")] = "free",
-    minutes: Annotated[float | None, option("N", "Default: until Ctrl-C, or 4 hours.")] = None,
+    subject: Annotated[
+        str,
+        option("ID", "The person's id, in letters and digits. Use the same one in every session."),
+    ],
+    task: Annotated[
+        str, option("NAME", "The task's name in the files' names. Default: free.")
+    ] = "free",
+    minutes: Annotated[
+        float | None,
+        option("N", "Stop after so many minutes. Default: at Ctrl-C, or after 4 hours."),
+    ] = None,
     stream: Stream = None,
     markers: Markers = None,
     host: Hosts = None,
@@ -156,15 +215,27 @@ def gaze(
     recording: Annotated[Path, typer.Argument(metavar="RECORDING.vhdr")],
     table: Annotated[Path | None, typer.Argument(metavar="[GAZE.csv]")] = None,
     radius: Annotated[
-        float, option("X", "Of the target, in screen heights. Default: 0.15.")
+        float, option("X", "The target's radius, in screen heights. Default: 0.15.")
     ] = 0.15,
-    share: Annotated[float, option("X", "Of a trial that must be on it. Default: 0.8.")] = 0.8,
-    offset: Annotated[float, option("S", "Add this to the gaze's times.")] = 0,
-    screen: Annotated[str | None, option("WxH", "In pixels. Default: the page's.")] = None,
+    share: Annotated[
+        float,
+        option("X", "The share of a trial in which the gaze must be on the target. Default: 0.8."),
+    ] = 0.8,
+    offset: Annotated[float, option("S", "Add these seconds to the gaze's times.")] = 0,
+    screen: Annotated[
+        str | None,
+        option("WxH", "The screen's size in pixels. Default: that of the recorder's page."),
+    ] = None,
 ) -> None:
     """Draw where a participant looked, and reject fixation trials in which the gaze wandered.
 
-    Without GAZE.csv, it uses the gaze that was recorded with the session.
+    Without GAZE.csv, it uses the gaze that was recorded with the session. Earlier verdicts are
+    replaced.
+
+    The table is a CSV or xlsx file with the columns time, x and y. Times are Unix time or seconds
+    since the protocol began, and a column time_ms is in milliseconds. Positions are pixels or
+    fractions of the screen, from the top left. A blank, (0, 0) and (-1, -1) mean that the eyes were
+    lost.
     """
     from client.acquisition.gaze.review import review_gaze, screen_size
 

@@ -5,9 +5,9 @@ import re
 _POLICY = r"(?:[A-Za-z]:\\|\\\\|/)[^\n]*?policy\.toml"
 _REMEDIES = {
     r"Refused\. (\w+ \w+) is offered, not approved\..*": r"\1 waits for you under Studies.",
-    r" in the console, or run python -m client approve on .*": ".",
-    r", or with python -m client group": "",
-    r"\nFor details, run python -m client inspect on .*": "",
+    r" in the console, or run fedeeg-site approve on .*": ".",
+    r", or with fedeeg-site group": "",
+    r"\nFor details, run fedeeg-site inspect on .*": "",
     rf"min_subjects in {_POLICY} is (\d+)": r"your terms ask for at least \1",
     rf"{_POLICY} asks for": "Your terms ask for",
     rf"set honest_partners = (\d+) in {_POLICY}": r"give \1 as their number under Privacy",

@@ -99,7 +99,7 @@ def _top(site: SiteFolder, sheets: list[str]) -> list[str]:
     chosen = [f"sheet = {_quoted(sheets[0])}"] if len(sheets) == 1 else []
     return [
         "# Who and what this folder's recordings show. A line that starts with # is a comment.",
-        "# Check your changes with: python -m client inspect FOLDER",
+        "# Check your changes with: fedeeg-site inspect FOLDER",
         f"format = {FORMAT}",
         f"name = {_quoted(site.name[:100] or 'site')}",
         "",

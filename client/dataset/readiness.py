@@ -46,7 +46,7 @@ def misfits(
 ) -> list[str]:
     """All that keeps the site from training, given its files' problems and subjects' windows."""
     if site.settings is None:
-        return [f"{site.path} has no site.toml. Draft one with: python -m client init FOLDER"]
+        return [f"{site.path} has no site.toml. Draft one with: fedeeg-site init FOLDER"]
     if found := site.problems + problems:
         return found
     classes = sum(windows.values(), Counter())

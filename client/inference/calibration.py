@@ -26,7 +26,7 @@ _FEWEST_TO_JUDGE = 30  # windows of a calibration that the user chose
 _UNDO = "If it holds every class, give --holds every-class."
 UNSURE = (
     "The model is unsure of this person, so its labels may be wholly wrong. Calibrate it with "
-    "their labels: python -m client personalise."
+    "their labels: fedeeg-site personalise."
 )
 Masks = list[np.ndarray]  # one for each recording, over its windows
 

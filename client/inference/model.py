@@ -42,7 +42,7 @@ class Model:
         if self.people:
             raise InputError(
                 f"This model gives one diagnosis for a whole person, so {use} does not apply. "
-                "Use python -m client predict with the person's recordings and --out alone."
+                "Use fedeeg-site predict with the person's recordings and --out alone."
             )
 
     @property

@@ -15,12 +15,19 @@ app.add_typer(studies.app)
 
 @app.callback(no_args_is_help=True)
 def main() -> None:
-    """Coordinate a federation of real sites. FOLDER holds its keys, records and results."""
+    """Coordinate a federation of real sites. FOLDER holds its keys, records and results.
+
+    Start with: fedeeg-server open FOLDER
+    """
 
 
 @app.command(name="open", interrupted="Stopped. Open it again, and a running study continues.")
 def open_(folder: Folder, no_browser: NoBrowser = False, port: ConsolePort = 0) -> None:
-    """Start the coordinator and open its console: a page on which all of this can be done."""
+    """Start the coordinator, and open its console in your browser.
+
+    The console is a page on which you create the federation, admit sites and run studies. FOLDER
+    need not exist yet.
+    """
     from server.console.app import coordinator_console
     from server.console.desk import Desk
 
@@ -31,7 +38,7 @@ def open_(folder: Folder, no_browser: NoBrowser = False, port: ConsolePort = 0) 
 @app.command()
 def status(
     folder: Folder,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")] = False,
 ) -> None:
     """Show the sites, the rounds, the failures and the privacy spent."""
     from server.monitor.status import read_status
@@ -44,7 +51,11 @@ def status(
 
 @app.command()
 def doctor(folder: Folder) -> None:
-    """Find what keeps sites from connecting. The status is 2 if something does."""
+    """Find what keeps sites from connecting.
+
+    It checks the certificate, the log and the port, and lists who failed to connect and why. The
+    exit status is 2 if there is a problem.
+    """
     from server.doctor import examine
     from study.network.prompts import print_findings
 
@@ -54,9 +65,15 @@ def doctor(folder: Folder) -> None:
 @app.command()
 def verify(
     folder: Folder,
-    expect: Annotated[str | None, option("HASH", "A last hash that you noted earlier.")] = None,
+    expect: Annotated[
+        str | None,
+        option(
+            "HASH",
+            "A last hash that you noted earlier. It shows that nothing up to then was rewritten.",
+        ),
+    ] = None,
 ) -> None:
-    """Check that the audit log is as it was written."""
+    """Check that the audit log has not been changed."""
     from study import audit
 
     say(audit.verify(opened(folder).audit, expect=expect))

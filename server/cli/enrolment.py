@@ -15,9 +15,14 @@ app = CommandLine()
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER")]
 Site = Annotated[str, typer.Argument(metavar="SITE")]
-Certificate = Annotated[Path | None, option("FILE", "Your own certificate, with its chain.")]
-Key = Annotated[Path | None, option("FILE", "Its private key.")]
-Authority = Annotated[Path | None, option("FILE", "The root certificate that vouches for it.")]
+Certificate = Annotated[
+    Path | None,
+    option("FILE", "Use your institution's certificate, from this file with its chain."),
+]
+Key = Annotated[Path | None, option("FILE", "That certificate's private key.")]
+Authority = Annotated[
+    Path | None, option("FILE", "The root certificate that vouches for it, which sites will trust.")
+]
 
 
 def opened(folder: Path) -> "Federation":
@@ -30,7 +35,7 @@ def _print_invitation(federation: "Federation") -> None:
     from study.network.identity import fingerprint
 
     say(
-        f"Invite each site with python -m server invite {federation.path} SITE\n"
+        f"Invite each site with fedeeg-server invite {federation.path} SITE\n"
         f"To exchange files instead, send them {federation.path / 'invitation.toml'}, and tell "
         "them its fingerprint by another way:"
         f"\n  {fingerprint(federation.invitation.identity)}"
@@ -40,9 +45,15 @@ def _print_invitation(federation: "Federation") -> None:
 @app.command()
 def init(
     folder: Folder,
-    address: Annotated[str, option("HOST:PORT", "Where sites will connect.")],
-    name: Annotated[str | None, option("NAME", "Default: the folder's.")] = None,
-    listen: Annotated[str | None, option("HOST:PORT", "Where to listen behind a proxy.")] = None,
+    address: Annotated[
+        str, option("HOST:PORT", "The address at which sites will reach this computer.")
+    ],
+    name: Annotated[
+        str | None, option("NAME", "The federation's name. Default: the folder's.")
+    ] = None,
+    listen: Annotated[
+        str | None, option("HOST:PORT", "Where to listen, if a proxy passes the address on.")
+    ] = None,
     certificate: Certificate = None,
     key: Key = None,
     authority: Authority = None,
@@ -57,7 +68,14 @@ def init(
 @app.command()
 def renew(
     folder: Folder,
-    address: Annotated[str | None, option("HOST:PORT", "A new address.")] = None,
+    address: Annotated[
+        str | None,
+        option(
+            "HOST:PORT",
+            "Move the federation to this address. Sites then join again with their keys, "
+            "and approve a running study again.",
+        ),
+    ] = None,
     certificate: Certificate = None,
     key: Key = None,
     authority: Authority = None,
@@ -79,8 +97,11 @@ def renew(
 def invite(
     folder: Folder,
     site: Site,
-    days: Annotated[float, option("N", "Until it expires. Default: 7.")] = 7,
-    out: Annotated[Path | None, option("FILE", "Default: invitation-SITE.toml, here.")] = None,
+    days: Annotated[float, option("N", "The days until the invitation expires. Default: 7.")] = 7,
+    out: Annotated[
+        Path | None,
+        option("FILE", "The file to write. Default: invitation-SITE.toml in the current folder."),
+    ] = None,
 ) -> None:
     """Write an invitation for one site. It works once, while the coordinator is running."""
     from fedeeg.atomic import write_atomically
@@ -92,7 +113,7 @@ def invite(
     say(
         f"Send {out} to {invitation.site} alone. It works once, until {invitation.expires}.\n"
         "The coordinator must be running when they use it. When they ring, run "
-        f"python -m server admit {folder} SITE"
+        f"fedeeg-server admit {folder} SITE"
     )
 
 
@@ -109,8 +130,10 @@ def cancel(folder: Folder, site: Site) -> None:
 def admit(
     folder: Folder,
     request: Annotated[str, typer.Argument(metavar="SITE|REQUEST.toml")],
-    code: Annotated[str | None, option("DIGITS", "The one that the site read out.")] = None,
-    fingerprint: Annotated[str | None, option("TEXT", "For a file: as the site told it.")] = None,
+    code: Annotated[str | None, option("DIGITS", "The code that the site read out.")] = None,
+    fingerprint: Annotated[
+        str | None, option("TEXT", "The request file's fingerprint, as the site told it to you.")
+    ] = None,
 ) -> None:
     """Let in a site that you invited, or one that sent a file."""
     from server.enrolment.invitations import Invitations
@@ -134,7 +157,10 @@ def admit(
 
 @app.command()
 def revoke(folder: Folder, site: Site) -> None:
-    """Shut a site out, at once and also in mid-round. Name it, or give its fingerprint."""
+    """Shut a site out, at once and also in the middle of a round.
+
+    Name the site, or give its fingerprint. Its key is never admitted again.
+    """
     say(f"Revoked {opened(folder).roster.revoke(site).name}.")
 
 

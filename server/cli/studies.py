@@ -13,16 +13,48 @@ from server.cli.enrolment import Folder, opened
 app = CommandLine()
 
 Deadline = Annotated[
-    float, option("SECONDS", "For a site's answer. Default: 600.", min=1, max=10**7)
+    float,
+    option(
+        "SECONDS",
+        "How long a site has to answer in a round. The final comparison gets that times "
+        "the number of rounds. Default: 600.",
+        min=1,
+        max=10**7,
+    ),
 ]
 Quorum = Annotated[
-    int | None, option("N", "Sites that a round needs. Default: most, and two.", min=1)
+    int | None,
+    option(
+        "N",
+        "How many sites a round needs. Default: more than half of those that are asked, "
+        "and at least two.",
+        min=1,
+    ),
 ]
 WaitForAll = Annotated[
-    bool, typer.Option("--wait-for-all", help="Begin only when every site has approved.")
+    bool,
+    typer.Option(
+        "--wait-for-all",
+        help="Begin only when every site has approved. Otherwise the others get one deadline "
+        "more once a quorum has approved.",
+    ),
 ]
-Sites = Annotated[list[str] | None, option("NAME", "Ask only these. Give it once for each.")]
-PagePort = Annotated[int, option("PORT", "Of the live page. Default: 8444.", min=0, max=65_535)]
+Sites = Annotated[
+    list[str] | None,
+    option(
+        "NAME",
+        "Ask only this site. May be repeated. Default: every site that is or will be admitted.",
+    ),
+]
+PagePort = Annotated[
+    int,
+    option(
+        "PORT",
+        "The port of the read-only status page on this computer. Default: 8444.",
+        min=0,
+        max=65_535,
+    ),
+]
 
 
 class Level(StrEnum):
@@ -33,30 +65,45 @@ class Level(StrEnum):
 @app.command()
 def draft(
     folder: Folder,
-    classes: Annotated[str, option("A,B", "To tell apart, with the controls first.")] = "",
+    classes: Annotated[
+        str, option("A,B", "The classes to tell apart, with the controls first.")
+    ] = "",
     level: Annotated[
-        Level | None, typer.Option(help="subject if the label belongs to the person.")
+        Level | None,
+        typer.Option(help="Give subject if the label belongs to the person, as a diagnosis does."),
     ] = None,
-    device: Annotated[str | None, option("NAME", "10-20, epoc, insight or muse.")] = None,
-    channels: Annotated[str, option("A,B", "In place of a device.")] = "",
-    model: Annotated[str | None, option("NAME", "Default: the recommended one.")] = None,
-    epsilon: Annotated[float | None, option("E", "Differential privacy for each person.")] = None,
+    device: Annotated[
+        str | None, option("NAME", "Use the electrodes of 10-20, epoc, insight or muse.")
+    ] = None,
+    channels: Annotated[str, option("A,B", "Use these electrodes, in place of a device's.")] = "",
+    model: Annotated[str | None, option("NAME", "The model. Default: the recommended one.")] = None,
+    epsilon: Annotated[
+        float | None, option("E", "Protect each person with differential privacy, at this epsilon.")
+    ] = None,
     secure_aggregation: Annotated[
         bool, typer.Option("--secure-aggregation", help="Mask what each site sends.")
     ] = False,
     shared_noise: Annotated[
         bool, typer.Option("--shared-noise", help="Mask, and let the sites share the noise.")
     ] = False,
-    min_group: Annotated[int | None, option("N", "Fewest sites in a masked sum.")] = None,
-    rounds: Annotated[int | None, option("N", "Default: what suits the model.")] = None,
-    seed: Annotated[int | None, option("N", "Another one makes it a new study.")] = None,
+    min_group: Annotated[
+        int | None, option("N", "The fewest sites in a masked sum. Default: 3.")
+    ] = None,
+    rounds: Annotated[
+        int | None, option("N", "The number of rounds. Default: what suits the model.")
+    ] = None,
+    seed: Annotated[
+        int | None, option("N", "Another seed makes the same answers a new study.")
+    ] = None,
     query: Annotated[
         bool, typer.Option("--query", help="Draft a query for the classes' band power.")
     ] = False,
     events: Annotated[
-        bool, typer.Option("--events", help="A query's classes are markers of trials.")
+        bool, typer.Option("--events", help="Take a query's classes as markers of single trials.")
     ] = False,
-    measures: Annotated[str, option("A,B", "A query's. Default: all.")] = "",
+    measures: Annotated[
+        str, option("A,B", "The bands and ratios that a query asks for. Default: all.")
+    ] = "",
     out: Annotated[Path | None, option("FILE", "Also write a short file to edit.")] = None,
 ) -> None:
     """Draft a study or a query, and see which sites can take part.
@@ -100,7 +147,7 @@ def draft(
         say(" ".join([f"  {fit.site}: {fit.verdict}.", *fit.reasons]))
     for line in cautions(entry.proposal, found) + duties(entry.proposal):
         say(line)
-    command = f"python -m server {'query' if query else 'start'} {folder} {out or entry.file}"
+    command = f"fedeeg-server {'query' if query else 'start'} {folder} {out or entry.file}"
     say(f"Start it in the console, or with: {command} --wait-for-all")
 
 
@@ -146,7 +193,11 @@ def query(
     site: Sites = None,
     page_port: PagePort = 8444,
 ) -> None:
-    """Ask the sites for band-power means, grand averages or an LDA. Only sums come back."""
+    """Ask the sites for mean band powers, mean ERPs or a linear discriminant.
+
+    Only sums come back. Give --wait-for-all to wait for every approval, because no site can be
+    added to a query that was answered.
+    """
     from study.query_schema import read_query
 
     federation, asked = opened(folder), read_query(file)
@@ -184,7 +235,10 @@ def end(
     folder: Folder,
     digits: Annotated[str | None, typer.Argument(metavar="[HASH]")] = None,
 ) -> None:
-    """End the running study or query, or a queued one, whichever process runs it."""
+    """End the running study or query, or a queued one.
+
+    Finished rounds are kept, and starting it again continues after the last.
+    """
     from server.planning import catalogue
 
     say(catalogue.end(opened(folder), digits))

@@ -162,7 +162,7 @@ def _tried(study: Study) -> Study:
 
 def study_to_run(file: Path) -> Study:
     if file.is_file() and is_query(file):
-        raise InputError(f"{file} is a query. Ask it with python -m server query.")
+        raise InputError(f"{file} is a query. Ask it with fedeeg-server query.")
     return _tried(read_study(file, at_site=False))
 
 

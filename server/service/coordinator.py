@@ -34,7 +34,7 @@ def coordinator(
     if why := certificates.rejection(server, authority, federation.address):
         raise InputError(
             f"Sites would refuse the certificate for {federation.address}: {why}. "
-            "Renew it under Health in the console, or run python -m server renew."
+            "Renew it under Health in the console, or run fedeeg-server renew."
         )
     federation.audit.read()  # a damaged log or roster stops it now, and not in a round
     federation.roster.everyone()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fedeeg.terminal import Device, listed, option, plain_console
+from fedeeg.terminal import Device, Where, listed, option, plain_console
 
 if TYPE_CHECKING:
     from study.schema import Study
@@ -17,25 +17,44 @@ if TYPE_CHECKING:
 INTERRUPTED = "Interrupted. Finished folds are kept: run the same command again."
 
 StudyFile = Annotated[Path | None, typer.Argument(metavar="[STUDY.toml]")]
-Out = Annotated[Path | None, option("DIR", "Folder for the results. Default: one under runs/.")]
-Where = Annotated[Device, typer.Option(help="Where to train.", case_sensitive=False)]
-Jobs = Annotated[int | None, option("N", "Folds at once. Default: one per core, up to 8.", min=1)]
+Out = Annotated[Path | None, option("DIR", "The folder for the results. Default: one under runs/.")]
+Jobs = Annotated[
+    int | None,
+    option(
+        "N",
+        "How many folds train at once. Each takes one thread and about 0.5 GB. Default: "
+        "one for each core, up to 8, or one for each GPU.",
+        min=1,
+    ),
+]
 _DATASETS = (
-    "eegmat, sam40, moscow, adhd, guinea-bissau, bonn, eegmmidb, shin-dsr, synthetic, folder "
-    "or a plug-in's. With A,B each data set is a site."
+    "The data set: eegmat, sam40, moscow, adhd, guinea-bissau, bonn, eegmmidb, shin-dsr, "
+    "synthetic, a plug-in's, or folder for your own sites. With A,B each data set is a site, and "
+    "--data holds a folder for each."
 )
 _MODELS = (
-    "cnn3d, camnn, secnn-lstm, attention-rnn, tangent, a baseline such as eegnet, or a plug-in's. "
-    "Default: the recommended recipe."
+    "The model: cnn3d, camnn, secnn-lstm, attention-rnn, tangent, a baseline such as eegnet, or a "
+    "plug-in's. Default: the recommended recipe."
 )
-_PROTOCOLS = "kfold (default), loso, holdout, leave-site-out, adaptive or intra."
+_PROTOCOLS = (
+    "How people are split: kfold (default), loso, holdout, leave-site-out, adaptive or intra. Only "
+    "holdout saves a model."
+)
 _SHARED: dict[str, Any] = {
     "dataset": Annotated[str | None, option("NAME", _DATASETS)],
-    "data": Annotated[Path | None, option("DIR", "Its files. Default: download them.")],
+    "data": Annotated[
+        Path | None,
+        option("DIR", "The data set's folder. Without it, eegmat and eegmmidb are downloaded."),
+    ],
     "model": Annotated[str | None, option("NAME", _MODELS)],
-    "tune": Annotated[str | None, option("PART", "Of a base: head (default), last or all.")],
+    "tune": Annotated[
+        str | None, option("PART", "Which part of a base trains: head (default), last or all.")
+    ],
     "from_scratch": Annotated[
-        bool | None, typer.Option("--from-scratch", help="Train a network without a base.")
+        bool | None,
+        typer.Option(
+            "--from-scratch", help="Train a network from random weights, without its base."
+        ),
     ],
     "clean": Annotated[
         bool | None,
@@ -46,18 +65,31 @@ _SHARED: dict[str, Any] = {
         ),
     ],
     "protocol": Annotated[str | None, option("NAME", _PROTOCOLS)],
-    "folds": Annotated[int | None, option("K", "Groups of test subjects. Default: 5.")],
-    "sites": Annotated[int | None, option("N", "Virtual sites. Default: 4.")],
-    "rounds": Annotated[int | None, option("N", "Default: the model's own.")],
-    "seed": Annotated[int | None, option("N", "Decides sites, folds and training.")],
-    "epsilon": Annotated[float | None, option("E", "Differential privacy, for the whole study.")],
-    "delta": Annotated[float | None, option("D", "Its delta. Default: 0.00001.")],
-    "privacy_unit": Annotated[str | None, option("UNIT", "window, or subject (default).")],
+    "folds": Annotated[
+        int | None, option("K", "The number of groups of test subjects. Default: 5.")
+    ],
+    "sites": Annotated[int | None, option("N", "The number of virtual sites. Default: 4.")],
+    "rounds": Annotated[
+        int | None, option("N", "The number of rounds. Default: what suits the model.")
+    ],
+    "seed": Annotated[
+        int | None, option("N", "Decides the sites, the folds and the training. Default: 0.")
+    ],
+    "epsilon": Annotated[
+        float | None,
+        option("E", "Train with differential privacy, at this epsilon for the whole study."),
+    ],
+    "delta": Annotated[
+        float | None, option("D", "The chance that epsilon's limit fails. Default: 0.00001.")
+    ],
+    "privacy_unit": Annotated[
+        str | None, option("UNIT", "What privacy protects: each subject (default) or each window.")
+    ],
     "shared_noise": Annotated[
         bool | None,
         typer.Option(
             "--shared-noise/--no-shared-noise",
-            help="Each site adds only its share of the noise, under masking.",
+            help="Each site adds only its share of the noise. This switches masking on.",
             show_default=False,
         ),
     ],

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from fedeeg.errors import InputError
-from fedeeg.terminal import Device, option, plain_console
-from sim.cli.options import Jobs, Out, Where
+from fedeeg.terminal import Device, Where, option, plain_console
+from sim.cli.options import Jobs, Out
 from sim.reproduce.catalogue import NAMES, paper_named
 from sim.reproduce.run import run_reproduction
 
@@ -19,20 +19,35 @@ def reproduce(
     list_papers: Annotated[
         bool, typer.Option("--list", help="Show each paper, the data it needs and its time.")
     ] = False,
-    quick: Annotated[bool, typer.Option("--quick", help="Run a stated smaller schedule.")] = False,
-    medium: Annotated[
-        bool, typer.Option("--medium", help="For cnn3d: test everyone, in about four hours.")
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Run a smaller schedule, which the report states.")
     ] = False,
-    data: Annotated[Path | None, option("DIR", "The paper's data, a stand-in or your own.")] = None,
+    medium: Annotated[
+        bool,
+        typer.Option(
+            "--medium",
+            help="For cnn3d, run the paper's folds and epochs for one seed, in about four hours "
+            "of one core.",
+        ),
+    ] = False,
+    data: Annotated[
+        Path | None,
+        option("DIR", "The folder of the paper's data, of a stand-in, or of your own sites."),
+    ] = None,
     dataset: Annotated[
-        str | None, option("NAME", "What --data holds. Default: told from its files.")
+        str | None, option("NAME", "The data set in --data. Default: the one that its files show.")
     ] = None,
     erp_data: Annotated[
-        Path | None, option("DIR", "Recordings with stimulus onsets, for camnn's ERPs.")
+        Path | None, option("DIR", "For camnn's ERPs, a folder of recordings with stimulus onsets.")
     ] = None,
-    sites: Annotated[int | None, option("N", "Virtual sites. Default: 4.", min=1)] = None,
+    sites: Annotated[
+        int | None, option("N", "The number of virtual sites. Default: 4.", min=1)
+    ] = None,
     seed: Annotated[
-        int, option("N", "Decides sites, folds and training.", min=0, max=2**32 - 1)
+        int,
+        option(
+            "N", "Decides the sites, the folds and the training. Default: 0.", min=0, max=2**32 - 1
+        ),
     ] = 0,
     out: Out = None,
     device: Where = Device.auto,

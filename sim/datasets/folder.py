@@ -41,7 +41,7 @@ def open_sites(data: object) -> list[SiteFolder]:
     if unprepared := next((f for f in others if sort_files(walk(f))[0]), None) if sites else root:
         raise InputError(
             f"{unprepared} has no site.toml. For each site's folder, draft one with: "
-            "python -m client init FOLDER"
+            "fedeeg-site init FOLDER"
         )
     for name, count in Counter(site.name for site in sites).items():
         if count > 1:
@@ -120,7 +120,7 @@ def load(study: Study, simulation: Simulation) -> Cohort:
         warnings[:0] = [f"{file}: Not read. It lies in no site's folder." for file in loose]
     if len(warnings) > _SHOWN_WARNINGS:
         more = len(warnings) - _SHOWN_WARNINGS
-        warnings[_SHOWN_WARNINGS:] = [f"And {more} more. python -m client inspect shows them all."]
+        warnings[_SHOWN_WARNINGS:] = [f"And {more} more. fedeeg-site inspect shows them all."]
     virtual = ["The sites are virtual: one folder's subjects were dealt to them."] * (not real)
     return Cohort(
         together,

@@ -105,7 +105,7 @@ def _unsure_notes(arms: dict[Arm, Json], unit: str) -> Iterator[str]:
                 f"WARNING: the {arm} model is unsure of {len(marked)} of "
                 f"{len(scores['subjects'])} test {unit}s ({abridge(marked, 8)}), as judged without "
                 "their labels. Its answers for them may be wholly wrong, and count in the mean all "
-                "the same. Calibrate such a person with labels: python -m client personalise."
+                "the same. Calibrate such a person with labels: fedeeg-site personalise."
             )
             return
 

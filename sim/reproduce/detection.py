@@ -39,7 +39,7 @@ def held(data: str, *wanted: str) -> list[str]:
         raise InputError(
             f"{data} holds {names} and no site.toml. If the files have other names, say what they "
             "are with --dataset. For your own recordings, draft a site.toml with: "
-            "python -m client init FOLDER"
+            "fedeeg-site init FOLDER"
         )
     return found or ["folder"]
 

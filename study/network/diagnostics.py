@@ -120,7 +120,7 @@ def explain(error: BaseException, address: str) -> str:
 
 
 def _explain_certificate(error: ssl.SSLCertVerificationError, address: str) -> str:
-    renew = "The coordinator must run python -m server renew"
+    renew = "The coordinator must run fedeeg-server renew"
     if error.verify_code == _EXPIRED:
         return f"The certificate of {address} has expired, or this clock is wrong. {renew}."
     if error.verify_code == _NOT_YET_VALID:

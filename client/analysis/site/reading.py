@@ -173,5 +173,5 @@ def named_by_file(site: SiteFolder) -> SiteFolder:
         for one in site.listings
     ]
     unnamed = any(not one.subject for one in site.listings)
-    note = "With no site.toml, each file counts as one person. python -m client init drafts one."
+    note = "With no site.toml, each file counts as one person. fedeeg-site init drafts one."
     return replace(site, listings=listings, warnings=site.warnings + [note] * unnamed)

@@ -127,5 +127,5 @@ def _not_ready(site: SiteFolder, found: list[str]) -> InputError:
     listed = "".join(f"\n- {text}" for text in found[:_LISTED_PROBLEMS] + more)
     return InputError(
         f"The site {site.name} is not ready:{listed}\n"
-        f"For details, run python -m client inspect on {site.path}"
+        f"For details, run fedeeg-site inspect on {site.path}"
     )

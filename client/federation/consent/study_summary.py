@@ -241,6 +241,6 @@ def _masking(home: Home, study: Study) -> str:
 
 def trusted_sites(home: Home, least: int) -> str:
     names = [peer.site for peer in peers.trusted(home)]
-    few = " That is too few: confirm the group under Federation, or with python -m client group."
+    few = " That is too few: confirm the group under Federation, or with fedeeg-site group."
     few *= len(names) + 1 < least
     return f"Sites that you trust to be in it: {abridge(names) or 'none'}.{few}"

@@ -93,5 +93,5 @@ def open_home(folder: Path) -> Home:
         step = "join FOLDER invitation.toml"
         if home.application_file.exists():
             step = "confirm FOLDER ANSWER, with the answer that the coordinator reads out"
-        raise InputError(f"{folder} has joined no federation. Run python -m client {step}")
+        raise InputError(f"{folder} has joined no federation. Run fedeeg-site {step}")
     return home

@@ -101,7 +101,7 @@ class Gate:
             raise RefusedError(
                 Refusal.UNAPPROVED,
                 f"{kind_of(study)} {study.hash[:SHORT_HASH]} is {state}, not approved. Read "
-                "about it and decide under Studies in the console, or run python -m client approve "
+                "about it and decide under Studies in the console, or run fedeeg-site approve "
                 f"on {self._home.folder}",
             )
         require_policy(self._home, study)

@@ -10,7 +10,7 @@ from parties import command
 from sim.run import run_study
 from sim.studies import load_study
 
-ADVICE = "python -m client personalise"
+ADVICE = "fedeeg-site personalise"
 
 
 def _otherwise(data):

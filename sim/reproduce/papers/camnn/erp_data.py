@@ -36,7 +36,7 @@ def open_source(folder: str) -> Source:
         raise InputError(
             f"--erp-data {folder} holds neither muse-cueing's files, named like "
             "subject104_eeg.csv.gz, nor a site.toml. For your own recordings, draft one with: "
-            "python -m client init FOLDER"
+            "fedeeg-site init FOLDER"
         )
     return Source(
         name="muse-cueing",

@@ -43,7 +43,7 @@ def reproduce(request: Request) -> Reproduction:
             raise InputError(
                 f"In {cohort.name}, {len(cohort.members)} people have {MIN_TRIALS} usable trials. "
                 f"The paper's statistics are over people, and need {MIN_PEOPLE}. For fewer, use "
-                "python -m client analyse."
+                "fedeeg-site analyse."
             )
         if cohort.timed:
             found = correlation.correlations(cohort, request.seed)
