@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install bench
+.PHONY: demo test lint install bench docs screenshots
 
 demo: install
 	$(BIN)/python -m sim
@@ -11,6 +11,14 @@ demo: install
 test: lint
 	$(BIN)/python -m compileall -q fedeeg models study client server sim
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+docs: install
+	$(BIN)/python docs/reference.py
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs build/docs
+	@echo "The manual is in build/docs/index.html"
+
+screenshots: install
+	FEDEEG_SCREENSHOTS=docs/images $(BIN)/python -m pytest tests/manual/test_tutorials.py
 
 bench: install
 	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[bench]'

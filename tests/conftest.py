@@ -20,7 +20,9 @@ torch.set_num_threads(1)
 @pytest.fixture(scope="session")
 def real_data():
     if "FEDEEG_DATA" not in os.environ:
-        pytest.skip("set FEDEEG_DATA to the folder of real EEG that docs/development.md lists")
+        pytest.skip(
+            "set FEDEEG_DATA to a folder that has a subfolder for each data set of real EEG"
+        )
     return Path(os.environ["FEDEEG_DATA"])
 
 

@@ -55,7 +55,7 @@ def evaluate(
         Your own windows, a dict from each subject to their `mne.Epochs` or annotated `mne.io.Raw`
         (or a list of them), the name of a data set, or the `Path` of sites' folders.
     model : str, class, callable, torch.nn.Module or None
-        A model's name, or your own network, as docs/models.md tells. That maps inputs
+        A model's name, or your own network as a class, a factory or an instance. That maps inputs
         (n, n_chans, n_times) to logits (n, n_classes). If None, the study's default is used.
     strategy : Strategy, callable, str or None
         A Flower strategy for the federated arm, what makes one, or the name of a built-in one.

@@ -47,7 +47,8 @@ def summary(
     validating = len(aside.people) if aside else 0
     return {
         f"Study {study.hash[:SHORT_HASH]}, for {invitation.federation} at {invitation.address}": [
-            f"It trains {study.model.name} to tell apart: {abridge(map(repr, study.classes))}.",
+            f"It trains the model named {study.model.name} to tell these classes apart: "
+            f"{abridge(map(repr, study.classes))}.",
             *_about_package(study),
             *_about_base(study),
             f"It reads {len(signal.channels)} channels at {signal.sfreq:g} Hz, in windows of "

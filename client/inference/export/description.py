@@ -41,7 +41,7 @@ def _steps(model: Model) -> list[str]:
     if signal.clean:
         steps.append(
             "Interpolate noisy channels, and leave out stretches with a blink, muscle or movement, "
-            "as fedeeg's docs/cleaning.md describes. The model was trained without them, and the "
+            "as fedeeg's manual describes. The model was trained without them, and the "
             "ONNX file does not look for them."
         )
     if signal.band != "none":

@@ -56,7 +56,7 @@ def test_one_call_admits_a_site_and_nobody_acts_before_it(lab):
     [answer] = digits(command("server", "admit", lab.path, "Łódź", "--code", code))
     assert answer in command("server", "sites", lab.path)
     assert "not the answer" in command("site", "confirm", home.folder, code, status=2)
-    assert "client confirm" in command("site", "start", home.folder, status=2)
+    assert "fedeeg-site confirm" in command("site", "start", home.folder, status=2)
     command("site", "confirm", home.folder, *answer.split("-"))
     assert "problem" not in command("site", "doctor", home.folder)
     assert "ledger is whole" in command("site", "verify", home.folder)

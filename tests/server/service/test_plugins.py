@@ -22,7 +22,7 @@ from study import messages
 from study.defaults import resolve
 from study.messages import Refusal
 
-PAGE = (Path(__file__).parents[3] / "docs" / "plugins.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[3] / "docs/guides/plugins.md").read_text("utf-8")
 STUDY = {
     "classes": ["rest", "task"],
     "signal": {"channels": INSIGHT},

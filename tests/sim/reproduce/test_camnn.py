@@ -95,7 +95,7 @@ def test_eegmat_is_cut_to_three_channels_and_windows_apart(tmp_path, write_eegma
     (tmp_path / "all/eegmat/site.toml").touch()
     assert PAPER.detect(asked.data) == "folder"
     (tmp_path / "empty").mkdir()
-    with pytest.raises(InputError, match="client init"):
+    with pytest.raises(InputError, match="fedeeg-site init"):
         PAPER.detect(str(tmp_path / "empty"))
 
 
@@ -160,6 +160,6 @@ def test_erps_that_were_not_asked_for_never_stop_a_run(tmp_path):
     erps = find_erps(asked)
     assert not erps.figures and "subject0_events.tsv" in erps.note
     (tmp_path / "empty").mkdir()
-    for folder, reason in (("muse", "subject0_events.tsv"), ("data", "stimulus onsets"), ("empty", "client init")):  # fmt: skip
+    for folder, reason in (("muse", "subject0_events.tsv"), ("data", "stimulus onsets"), ("empty", "fedeeg-site init")):  # fmt: skip
         with pytest.raises(InputError, match=reason):
             find_erps(replace(asked, erp_data=str(tmp_path / folder)))

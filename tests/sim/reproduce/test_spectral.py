@@ -83,7 +83,7 @@ def test_a_folder_that_holds_both_stand_ins(tmp_path, write_eegmat):
 
 def test_data_of_no_known_kind_is_named(tmp_path):
     (tmp_path / "data").mkdir()
-    assert "client init" in reproduce(tmp_path / "data", tmp_path / "out", status=2)
+    assert "fedeeg-site init" in reproduce(tmp_path / "data", tmp_path / "out", status=2)
 
 
 def test_choosing_on_everyone_finds_accuracy_in_noise_and_the_sound_choice_does_not():
