@@ -147,7 +147,10 @@ def _as_the_site_reads(folder: Path, header: Path) -> list[str]:
     site = open_folder(folder)
     own = [listing for listing in site.listings if folder / listing.file == header]
     if not (own and site.settings):
-        return [f"To train on it, {folder} needs a site.toml that does not ignore it. See init."]
+        return [
+            f"To train on it, {folder} needs a site.toml that does not ignore it. Draft one with "
+            "fedeeg-site init."
+        ]
     (review,) = review_site(replace(site, listings=own), None)
     kept = ", ".join(f"{label} {count}" for label, count in review.windows.items()) or "none"
     dropped = review.plan.dropped if review.plan else {}

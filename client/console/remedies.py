@@ -17,6 +17,7 @@ _REMEDIES = {
     r"(?:see --holds|give --holds one-class)\.": 'predict it again as "One class only".',
     r"give --holds every-class": 'predict it again as "Every class"',
     r" See --calibration\.": "",
+    r" If they are not, give --group file\.": "",
     r"Give --calibration another recording of theirs": "Choose a recording that holds every class",
 }
 

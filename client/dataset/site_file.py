@@ -34,7 +34,7 @@ def _placed(channels: dict[str, str]) -> dict[str, str]:
     for old, new in channels.items():
         if new and not electrode(new) and other_kind(new) == "misc":
             raise ValueError(
-                f"{old!r} is mapped to {new!r}, which is no 10-5 electrode. "
+                f"{old!r} is mapped to {new!r}, which is not a 10-5 electrode. "
                 'Write one, or "EOG", "ECG", "EMG", or "" to leave the channel out'
             )
     return channels

@@ -48,7 +48,8 @@ class Plan:
         mended = [f"{c} (noisy)" if c in replaced else c for c in self.channel_map.interpolated]
         texts = {
             f"Interpolated from their neighbours: {abridge(mended)}.": mended,
-            f"Noisy, and used all the same, since too few channels are sound or near enough to "
+            "These channels are noisy, and used all the same, since too few channels are sound or "
+            "near enough to "
             f"interpolate: {abridge(left_in)}.": left_in,
         }
         return [text for text, channels in texts.items() if channels]

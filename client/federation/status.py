@@ -48,7 +48,7 @@ def status_lines(home: Home) -> list[str]:
 
 def verify_records(home: Home, expect: str | None) -> str:
     told, entries = audit.verify(home.audit, expect=expect), checked_entries(home)
-    return f"{told}\nThe ledger is whole and this site's own. It lists {len(entries) - 1} releases."
+    return f"{told}\nThe ledger is whole and this site's own. It has {len(entries) - 1} entries."
 
 
 def examine(home: Home) -> Iterator[Finding]:

@@ -150,7 +150,8 @@ def _aligned_like_cohort(model: Model, own: Tensor, what: str, *, said: bool) ->
     network, mean = model.saved.build(), model.cohort.alignment if model.cohort else None
     if model.cohort is None or mean is None:
         raise InputError(
-            "This model aligns each person by their own signal, which would erase a lone class. "
+            "This model aligns each person by their own signal, which does not work if that holds "
+            "only one class. "
             "Give --calibration another recording of theirs, or personalise the model."
         )
     near, borrowed = model.cohort.resembles(own), "aligned like the people who trained the model"
@@ -162,7 +163,7 @@ def _aligned_like_cohort(model: Model, own: Tensor, what: str, *, said: bool) ->
         return Calibrated(network, mean, f"{judged} and {borrowed}. {_UNDO}")
     warning = (
         "WARNING: it is too unlike the training data to be aligned by that, and its own alignment "
-        "erases a lone class, so the labels may mean nothing. See --calibration."
+        "does not work for one class, so the labels may mean nothing. See --calibration."
     )
     return Calibrated(network, own, f"{judged}. {warning} {_UNDO}")
 

@@ -39,7 +39,7 @@ def diagnoses(model: Model, sources: list[Source], options: Options, say: Say) -
     for subject, own in by_person(sources).items():
         if len(own) > 1 and any(source.guessed for source in own):
             files = abridge((source.listing.file for source in own), 4)
-            say(f"By their names, {files} are one person's. If not, see --group.")
+            say(f"By their names, {files} are one person's. If they are not, give --group file.")
         if one := _diagnosis(model, people, subject, own, options.scope, say):
             say(_sentence(one, model.classes))
             found.append(one)

@@ -96,7 +96,10 @@ def timelines(
         calibrated, scored = shared, [recording.usable for recording in recordings]
         if not calibrated:
             if len(recordings) > 1 and any(source.guessed for source in own):
-                say(f"By their names, {_names(recordings)} are one person's. If not, see --group.")
+                say(
+                    f"By their names, {_names(recordings)} are one person's. If they are not, give "
+                    "--group file."
+                )
             calibrated, scored = _calibrated(model, recordings, options, by_itself=True)
             say(calibrated.told)
         lines = [

@@ -102,7 +102,7 @@ class Federation:
 
 def open_federation(path: Path) -> Federation:
     if not (path / SETTINGS).is_file():
-        raise InputError(f"{path} is no federation. Create one with fedeeg-server init.")
+        raise InputError(f"{path} is not a federation. Create one with fedeeg-server init.")
     return Federation(path)
 
 

@@ -109,7 +109,9 @@ class Invitations:
         ]
         if len(found) != 1:
             others = suggest(name, [one.site for one in current]) if current else ""
-            raise InputError(f"{name!r:.110} names no one open invitation. {others}".strip())
+            raise InputError(
+                f"{name!r:.110} does not match exactly one open invitation. {others}".strip()
+            )
         return found[0]
 
     def cancel(self, name: str) -> Invited:

@@ -179,7 +179,9 @@ def find(federation: Federation, digits: str) -> Entry:
     found = [f for f in files if len(digits) >= 4 and f.parent.name.startswith(digits[:SHORT_HASH])]
     if len(found) != 1:
         known = abridge(file.parent.name for file in files) or "none"
-        raise InputError(f"{digits!r:.80} names no one study or query here. There are: {known}.")
+        raise InputError(
+            f"{digits!r:.80} does not match exactly one study or query here. There are: {known}."
+        )
     return _read(federation, found[0])
 
 

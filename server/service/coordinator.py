@@ -43,7 +43,7 @@ def coordinator(
     link = SuperLink(federation.roster, bundle=bundle(), max_bytes=max_bytes)
     with ExitStack() as stack:
         stack.enter_context(running(federation.path))
-        remedy = "Is another program using it? The key listen in federation.toml moves it."
+        remedy = "Is another program using it? To use another port, set listen in federation.toml."
         port = stack.enter_context(
             listen(federation.listen.host, federation.listen.port, remedy=remedy)
         )

@@ -206,7 +206,8 @@ def _privacy_notes(
         yield (
             f"Differential privacy: epsilon {rounded_up(privacy['epsilon'])} and delta "
             f"{privacy['delta']:g} per {unit}, over all rounds of one fold's model. "
-            f"{trust_in_words(privacy)} Pooled adds the noise once, and local needs none. A "
+            f"{trust_in_words(privacy)} The pooled arm adds the noise once, and the local arm "
+            "needs none. A "
             "simulation measures the cost, and protects nobody: its files hold the noise's seed."
         )
         if warning := cohort_warning(experiment, folds[0]):

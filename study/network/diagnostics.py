@@ -92,7 +92,10 @@ def _read_answer(
         both = f"fedeeg {VERSION} here, and {version!r:.20} at the coordinator"
         yield Finding("problem", f"Version mismatch: {both}. Install the same on both.")
     if fault := clock_fault(ahead):
-        yield Finding("problem", f"Clock skew: this clock is {fault}. Set both by NTP.")
+        yield Finding(
+            "problem",
+            f"Clock skew: this clock is {fault}. Have both computers set their time automatically.",
+        )
     else:
         yield Finding("ok", "The clocks agree.")
     if asked and headers.get(ADMITTED_HEADER) == "yes":
@@ -109,7 +112,7 @@ def explain(error: BaseException, address: str) -> str:
     if isinstance(cause, ssl.SSLCertVerificationError):
         return _explain_certificate(cause, address)
     if isinstance(cause, socket.gaierror):
-        return f"Wrong host name: {address} cannot be found. Check its spelling and this DNS."
+        return f"Wrong host name: {address} cannot be found. Check its spelling, or ask your IT department."
     if isinstance(cause, ConnectionRefusedError):
         return f"The port at {address} is closed. The coordinator is not running, or not there."
     if isinstance(error, httpx.TimeoutException):
@@ -124,10 +127,11 @@ def _explain_certificate(error: ssl.SSLCertVerificationError, address: str) -> s
     if error.verify_code == _EXPIRED:
         return f"The certificate of {address} has expired, or this clock is wrong. {renew}."
     if error.verify_code == _NOT_YET_VALID:
-        return f"Clock skew: the certificate of {address} is not valid yet. Set this clock by NTP."
+        return f"Clock skew: the certificate of {address} is not valid yet. Have this computer set its time automatically."
     if error.verify_code in (_OTHER_HOST, _OTHER_IP):
         return f"Wrong host name: the certificate is not for {address}. {renew} with --address."
     return (
         f"The certificate of {address} is not from the invitation's authority "
-        f"({error.verify_message}). Ask for a new invitation, and whether a proxy opens TLS."
+        f"({error.verify_message}). Ask for a new invitation, and ask your IT department whether a "
+        "proxy decrypts connections."
     )

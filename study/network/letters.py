@@ -41,7 +41,8 @@ REFUSALS = {
     "stranger": "This site's key is not admitted. Ask the coordinator whether it was revoked.",
     "unsound": "The coordinator could not verify what this site sent. If its address or its "
     "version of fedeeg has changed, ask for a new invitation.",
-    "clock": "Clock skew: this clock is minutes away from the coordinator's. Set both by NTP.",
+    "clock": "Clock skew: this clock is minutes away from the coordinator's. Have both computers "
+    "set their time automatically.",
     "large": f"That is over {MAX_LETTER_BYTES // 1024} KiB, the most that the coordinator takes.",
     "slow": "The connection was too slow. Try again.",
     "often": _TOO_OFTEN,

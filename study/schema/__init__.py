@@ -204,10 +204,10 @@ class Study(Table):
                 "federation.cross_validation"
             )
         if self.level == "subject" and self.model.tune == "last":
-            raise ValueError('the level subject takes model.tune = "head" or "all"')
+            raise ValueError('a patient study takes model.tune = "head" or "all"')
         if self.level == "subject" and len(self.classes) > MAX_DIAGNOSES:
             raise ValueError(
-                f"the level subject takes {MAX_DIAGNOSES} classes at most, and there are "
+                f"a patient study takes {MAX_DIAGNOSES} classes at most, and there are "
                 f"{len(self.classes)}. Name the ones to tell apart under classes"
             )
         if self.level == "subject" and simulation and simulation.protocol in ("adaptive", "intra"):

@@ -144,7 +144,7 @@ def test_answers_and_choices_that_cannot_work_are_refused(lab, visitor):
         ({"quorum": 3}, "quorum needs 3 sites"),
         ({"site": []}, "you chose 0"),
         ({"deadline": 0}, "deadline"),
-        ({"hash": "../.."}, "names no one study"),
+        ({"hash": "../.."}, "does not match exactly one study"),
     ):
         assert reason in visitor.post("start", **{"hash": plain, "site": ["a", "b"]} | fields).said
     assert catalogue.next_queued(lab.federation) is None

@@ -57,7 +57,7 @@ def load_lsl(hosts: Sequence[str] = ()) -> Any:
 def _address(host: str) -> str:
     remedy = "Give the name or IPv4 address of the computer that sends the stream."
     if not re.fullmatch(r"[\w.-]{1,253}", host, re.ASCII):
-        raise InputError(f"--host {host!r} is no host. {remedy}")
+        raise InputError(f"--host {host!r} is not the name of a computer. {remedy}")
     try:
         return socket.gethostbyname(host)
     except (OSError, UnicodeError) as error:

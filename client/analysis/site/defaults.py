@@ -64,7 +64,10 @@ def resolve_analysis(site: SiteFolder, stated: Tables) -> tuple[Analysis, list[s
     if "score" in chosen or len(chosen["conditions"]) > 1:
         chosen["lda"] = ["TBR", "AGR", *[RT] * has_rt]
     others = sorted(own for own in counts if asked.isdisjoint(names_of(own)))
-    notes = [f"Also found, and not analysed: {abridge(others)}. --conditions chooses."]
+    notes = [
+        f"Also found, and not analysed: {abridge(others)}. Name them with --conditions to include "
+        "them."
+    ]
     return validate_query({"analysis": chosen}).analysis, notes * bool(others)
 
 

@@ -50,7 +50,7 @@ def _seconds(text: str) -> float:
     """From 90, 90.5, 1:30 or 0:01:30."""
     if not re.fullmatch(r"\d{1,7}(:[0-5]\d){0,2}(\.\d+|,\d\d?)?", text):
         raise InputError(
-            f"{text[:30]!r} is no time. Write seconds as in 90.5, or 1:30 for minutes."
+            f"{text[:30]!r} is not a time. Write seconds as in 90.5, or 1:30 for minutes."
         )
     parts = text.replace(",", ".").split(":")
     return sum(float(part) * 60**n for n, part in enumerate(reversed(parts)))

@@ -59,7 +59,7 @@ def forget_missing(site: Site, visit: Visit) -> Done | Later:
     def save(reading: Reading) -> Done:
         with changing(reading, visit.text("version")) as change:
             change.forget_missing()
-        return Done("recordings", "What was said of the missing files no longer counts.")
+        return Done("recordings", "The labels of the missing files have been removed.")
 
     return saved(site, visit, save)
 

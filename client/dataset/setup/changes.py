@@ -214,7 +214,7 @@ def added_sheet(folder: Path, name: str, content: bytes) -> Iterator[str]:
     """Its name in the folder. It replaces no file, and is taken away again if the block fails."""
     name = tidy(PureWindowsPath(name).name)
     if not name.lower().endswith(SHEETS) or name.startswith((".", "~$")) or ":" in name:
-        raise InputError(f"{name!r} is no sheet. Save it as one of {abridge(SHEETS)}.")
+        raise InputError(f"{name!r} is not a sheet. Save it as one of {abridge(SHEETS)}.")
     path = inside(folder, name)
     if taken := [file for file in walk(folder) if fold(file) == fold(name)]:
         if inside(folder, taken[0]).read_bytes() != content:

@@ -33,7 +33,10 @@ def read_sheet(path: Path) -> list[tuple[str, Entry]]:
 
 def require_plain_cells(row: Row, columns: Sequence[str]) -> None:
     if any(len(cell) > _MAX_CELL for cell in row.cells.values()):
-        raise InputError(f"{row.place} has a cell of over {_MAX_CELL} characters. Is a quote open?")
+        raise InputError(
+            f"{row.place} has a cell of over {_MAX_CELL} characters. Check for a quotation mark "
+            "that is never closed."
+        )
     for column in columns:
         if row.text(column).startswith("#") and row.text(column).endswith(("!", "?", "/A")):
             raise InputError(

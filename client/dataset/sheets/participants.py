@@ -40,7 +40,7 @@ def read_column(path: Path, column: str) -> dict[str, float]:
             score = row.number("score")
         except InputError:
             raise InputError(
-                f"{row.place}: {cell[:30]!r} is no score. Write a number or n/a."
+                f"{row.place}: {cell[:30]!r} is not a score. Write a number or n/a."
             ) from None
         if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
             raise InputError(f"{row.place}: {cell} could hold thousands or decimals. Use a point.")

@@ -211,7 +211,10 @@ def _place(
     if anchor is not None:
         onset = elapsed[anchor]
     if onset is None:
-        warn("Markers in a companion file were left out: the recording has no clock for them.")
+        warn(
+            "Markers in a companion file were left out: the recording has no timestamps by which "
+            "to place them."
+        )
         return None
 
     def sample(seconds: float) -> int:

@@ -83,7 +83,9 @@ class Gate:
     def _study_of(self, message: Message, bundle_hash: str) -> Proposal:
         if bundle_hash != self._bundle:
             raise RefusedError(
-                Refusal.BUNDLE, "The coordinator's app bundle is not this version's own."
+                Refusal.BUNDLE,
+                "The coordinator's app bundle is not this version's own. Both sides need the same "
+                "version of fedeeg.",
             )
         if (kind := message.metadata.message_type) not in _KNOWN:
             raise RefusedError(Refusal.MESSAGE, f"The message type {kind!r:.40} is unknown.")

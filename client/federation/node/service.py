@@ -34,7 +34,7 @@ def serve(home: Home, recordings: Recordings, *, device: str, threads: int, say:
         while True:
             why = " ".join(diagnostics.problems(diagnostics.check_connection(invitation, key)))
             if not why:
-                say(f"{home.name} is connected to {invitation.address}, and waits for its orders.")
+                say(f"{home.name} is connected to {invitation.address}, and waits for a study.")
                 started = time.monotonic()
                 try:
                     last_words = carry(invitation, home.key_file, gate)

@@ -164,7 +164,7 @@ def test_a_replay_equals_predict_causal_and_needs_no_lsl(tmp_path, monkeypatch):
     "arguments, words",
     [
         (["live", MODEL, "--speed", 2], "go with --replay"),
-        (["live", MODEL, "--host", "a}\n[lab]"], "is no host"),
+        (["live", MODEL, "--host", "a}\n[lab]"], "is not the name of a computer"),
         (["live", MODEL, "--unit", "ohm"], "--unit must be"),
         (["live", MODEL, "--replay", "absent.edf"], "no file at absent.edf"),
         (["record", "ox", "site", "--subject", "../7"], "letters and digits"),

@@ -182,8 +182,8 @@ def test_a_refused_change_writes_nothing(user, folder):
         ("label-by-name", {"words": ["P01", "_1"], "class": ["a", "b"]}, "both a and b"),
         ("label-by-name", {"words": "P1", "class": "a"}, "No recording has 'P1'"),
         ("describe-recording", {"start": "5", "end": "2", "range": "a"}, "must come after"),
-        ("describe-recording", {"start": "1,200", "range": "a"}, "is no time"),
-        ("read-as", {"channels": "Fp1, Nose7"}, "no 10-5 electrode"),
+        ("describe-recording", {"start": "1,200", "range": "a"}, "is not a time"),
+        ("read-as", {"channels": "Fp1, Nose7"}, "not a 10-5 electrode"),
         ("read-as", {"sfreq": "1.000"}, "thousands or decimals"),
         ("read-as", {"unit": "kg"}, "must be V"),
     ]:
@@ -230,7 +230,7 @@ def test_a_patient_list_is_copied_in_and_replaces_no_file(user, folder):
         ).said
 
     assert "Name the diagnosis column" in upload("list.csv", people, "")
-    assert "is no sheet" in upload("site.toml", people)
+    assert "is not a sheet" in upload("site.toml", people)
     assert not list(folder.glob("*.csv")) and not (folder / "site.toml").exists()
     assert "18 control, 18 epilepsy" in upload("../list.csv", people)
     assert "was not replaced" in upload("LIST.csv", people + b"P11,control\n")

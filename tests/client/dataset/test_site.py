@@ -112,7 +112,7 @@ def test_a_problem_is_listed_and_keeps_the_site_from_training(site, study, setti
         ('[[recordings]]\nfile = "a"\nsubject = 007', "Write an id in quotes"),
         ('[[recordings]]\nfile = "a"\nsheet = "x"', "belongs at the top"),
         ('[[recordings]]\nfile = "a"\nunit = "ohm"', "must be V, mV"),
-        ('[channels]\n1 = "Fp9z"', "no 10-5 electrode"),
+        ('[channels]\n1 = "Fp9z"', "not a 10-5 electrode"),
         ('[markers]\n"S 1" = "a"\ns1 = "b"', "has both"),
         ("[markers]\n1 = {class = 'a', second = 3}", "Did you mean 'seconds'"),
         ('sheet = "gone.xlsx"', "no sheet at"),
