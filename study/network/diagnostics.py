@@ -112,7 +112,7 @@ def explain(error: BaseException, address: str) -> str:
     if isinstance(cause, ssl.SSLCertVerificationError):
         return _explain_certificate(cause, address)
     if isinstance(cause, socket.gaierror):
-        return f"Wrong host name: {address} cannot be found. Check its spelling, or ask your IT department."
+        return f"Wrong host name: {address} cannot be found. Check it with your IT department."
     if isinstance(cause, ConnectionRefusedError):
         return f"The port at {address} is closed. The coordinator is not running, or not there."
     if isinstance(error, httpx.TimeoutException):
@@ -127,7 +127,7 @@ def _explain_certificate(error: ssl.SSLCertVerificationError, address: str) -> s
     if error.verify_code == _EXPIRED:
         return f"The certificate of {address} has expired, or this clock is wrong. {renew}."
     if error.verify_code == _NOT_YET_VALID:
-        return f"Clock skew: the certificate of {address} is not valid yet. Have this computer set its time automatically."
+        return f"Clock skew: the certificate of {address} is not valid yet. Correct this clock."
     if error.verify_code in (_OTHER_HOST, _OTHER_IP):
         return f"Wrong host name: the certificate is not for {address}. {renew} with --address."
     return (
