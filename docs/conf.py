@@ -10,6 +10,7 @@ nitpicky = True
 html_theme = "furo"
 html_title = "The fedeeg manual"
 html_copy_source = html_show_copyright = False
+html_show_search_summary = False  # a page that is opened as a file may not fetch them
 html_static_path = ["theme"]
 html_css_files = ["manual.css"]
 

@@ -44,7 +44,7 @@ def diagnoses(model: Model, sources: list[Source], options: Options, say: Say) -
             say(_sentence(one, model.classes))
             found.append(one)
     say(
-        f"The probabilities take the {len(model.classes)} classes as equally likely beforehand."
+        f"The probabilities assume that the {len(model.classes)} classes are equally common."
         if people.calibrated
         else UNCALIBRATED
     )

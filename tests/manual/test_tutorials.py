@@ -92,7 +92,7 @@ def test_a_researcher_runs_a_study_and_compares_their_own_model(tmp_path):
     with following("researcher", tmp_path) as reader:
         assert "pooled" in reader.runs()
         reader.visit((tmp_path / "runs/first/report.html").as_uri()).sees("synthetic")
-        reader.compares("report", 1000)
+        reader.compares("report", 890)
         said = reader.runs()
     own, tangent = map(float, re.search(r"PowerNet (\S+)%, tangent (\S+)%", said).groups())
     assert own > 65 and tangent > 65 and "over 12 people" in said
@@ -127,7 +127,7 @@ def test_a_technician_goes_from_a_folder_to_a_prediction(tmp_path):
         reader.attaches("Or a recording from elsewhere", new).uses("Predict").sees(
             f"{new.name}, by"
         )
-        shown = reader.compares("prediction").text
+        shown = reader.compares("prediction", 480).text
 
     (model,) = tmp_path.glob("practice/clinic/fedeeg-site/results/*/model.safetensors")
     command("site", "predict", model, new, "--out", tmp_path / "p.csv")  # only as the oracle
@@ -150,8 +150,9 @@ def test_a_coordinator_and_three_sites_finish_a_masked_private_study(tmp_path):
         reader.uses("Create the federation").sees("Listening for sites")
         for name, site in sites.items():
             join(reader, lead, site, name)
-        reader.visit(lead).uses("Sites").sees("8 channels").compares("sites", 620)
         confirm_group(reader, sites)
+        reader.visit(lead).sees("3 of 3 sites connected").uses("Sites").sees("8 channels")
+        reader.compares("sites", 530)
 
         reader.visit(lead).uses("Studies").uses("Draft a study").sees("What should the model")
         reader.ticks("Some noise").uses("Save the draft").sees("Who can take part")
@@ -164,7 +165,7 @@ def test_a_coordinator_and_three_sites_finish_a_masked_private_study(tmp_path):
         reader.visit(study).sees("The study is finished").uses("Open the report").sees("East")
 
         reader.visit(sites["East"]).uses("Models").sees("The shared model")
-        reader.uses("Privacy").sees("What has been spent").compares("privacy", 640)
+        reader.uses("Privacy").sees("What has been spent").compares("privacy", 340)
         reader.uses("See everything").sees("A masked update")
 
     (results,) = (tmp_path / "trial/lab").glob("studies/*/results.json")

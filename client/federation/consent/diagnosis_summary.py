@@ -42,8 +42,9 @@ def leaves(home: Home, study: Study) -> list[str]:
     if study.level != "subject" or study.privacy:
         return []
     texts = [
-        f"{rounds}, for each class, the number of people and sums of their {features}, of the "
-        "features' squares, and of the features times the model's scores."
+        f"{rounds}, the number of people in each class, and totals over them. Each person is "
+        f"described by {features}. The totals are sums of those features, of their squares, and "
+        "of the features times the model's scores."
         if study.from_sums
         else f"The number of people in each class, and sums over everyone of {features} and of "
         "their squares, by which the model recognises a recording that is unlike them."
@@ -51,8 +52,8 @@ def leaves(home: Home, study: Study) -> list[str]:
     if folds := federation.cross_validation:
         texts.append(
             f"The same {'sums' if study.from_sums else 'weights'} for {folds} further models, "
-            "which each leave a part of the people out, and sums of those people's scores. "
-            f"A class is cut into no parts of fewer than {home.policy.min_subjects} people."
+            "which test the accuracy. Each leaves a group of people out, whose scores are summed "
+            f"too. No group has fewer than {home.policy.min_subjects} people of a class."
         )
     if folds and home.policy.share_scores:
         texts.append(

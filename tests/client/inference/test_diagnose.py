@@ -52,7 +52,7 @@ def test_one_row_for_each_person_and_none_judged_on_too_little_or_strange_signal
         "N5": ("", "True", "no usable "),
     }
     assert rows["N1"]["files"] == "N1_EC.edf; N1_EO.edf" and float(rows["N2"]["p_epilepsy"]) > 0.9
-    assert "N3: cannot be judged (too short: 5 s" in said and "equally likely" in said
+    assert "N3: cannot be judged (too short: 5 s" in said and "equally common" in said
 
 
 @pytest.mark.parametrize(
