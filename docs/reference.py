@@ -30,20 +30,23 @@ from study.defaults import merge
 FOLDER = Path(__file__).parent / "reference"
 _HEADER = "<!-- Written from the code by make docs. Do not edit. -->"
 _PROGRAMS = {"fedeeg-sim": "sim", "fedeeg-site": "client", "fedeeg-server": "server"}
-_PRIVATE, _WHOLE_BASE = {"privacy": {"epsilon": 8}}, {"model": {"name": "cnn3d", "tune": "all"}}
+_PRIVATE = {"privacy": {"epsilon": 8}}
 # The first gives the default, and the others are named where theirs differs.
 _STUDIES: dict[str, dict[str, Any]] = {
     "": {},
     "from scratch": {"model": {"name": "eegnet"}},
     "for a base's head": {"model": {"name": "cnn3d"}},
-    "for a whole base": _WHOLE_BASE,
+    "for a whole base": {"model": {"name": "cnn3d", "tune": "all"}},
     "for patients": {"level": "subject"},
-    "with privacy": _PRIVATE,
+    "for a private task": _PRIVATE,
+    "for private patients": _PRIVATE | {"level": "subject"},
 }
-_PRIVATE_STUDIES: dict[str, dict[str, Any]] = {
-    "": _PRIVATE,
-    "per window": {"privacy": {"epsilon": 8, "unit": "window"}},
-    "for a whole base": _PRIVATE | _WHOLE_BASE,
+_BY_WINDOW = {"privacy": {"epsilon": 8, "unit": "window"}}
+_PRIVATE_STUDIES: dict[str, dict[str, Any]] = {  # those that train by DP-SGD
+    "": {"privacy": {"epsilon": 8, "steps": 1}},
+    "per window": _BY_WINDOW,
+    "for a network": _PRIVATE | {"model": {"name": "eegnet"}},
+    "for a network per window": _BY_WINDOW | {"model": {"name": "eegnet"}},
 }
 _FROM_DATA = ("classes", "channels")
 _STATED = ("format", "level", "name", "base", "dataset", "epsilon", "unit")  # by the studies above

@@ -17,6 +17,7 @@ _STRATEGY_KEYS = {
 
 class Federation(Table):
     #: How often each site sends an update. Ridge regression needs at least 10 rounds to settle.
+    #: Shared noise triples a private task's rounds, and DP-SGD has 10, or 20 for a network.
     rounds: Count = 30
     #: How the coordinator combines the updates. `median` and `trimmed-mean` resist faulty sites and
     #: count every site equally, but cannot be masked.

@@ -44,7 +44,7 @@ def load_lsl(hosts: Sequence[str] = ()) -> Any:
         pylsl.set_config_content(_CONFIGURATION.format(peers=peers, session=session))
     except ImportError as error:
         raise InputError(
-            "Streams need Lab Streaming Layer. In fedeeg's folder, run: pip install '.[live]'"
+            'Streams need Lab Streaming Layer. In fedeeg\'s folder, run: pip install ".[live]"'
         ) from error
     except (RuntimeError, AttributeError) as error:
         raise InputError(

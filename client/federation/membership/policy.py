@@ -42,15 +42,18 @@ honest_partners = 0
 class Policy(Table):
     #: The version of this format.
     format: Literal[1] = 1
-    #: The site refuses to train on fewer people. It also holds back smaller groups from a query or
-    #: an unmasked patient study. For clinical data, 10 is a cautious start.
+    #: The site refuses to train on fewer people, and holds back smaller groups from a query or an
+    #: unmasked patient study. A private study counts everyone who is not held out, so fewer may
+    #: really train. For clinical data, 10 is a cautious start.
     min_subjects: Annotated[int, Field(ge=1)] = 3
     #: The share of people kept out of training to judge the result, as far as `min_subjects`
     #: allows. Whoever has trained a study is never held out later. A private study draws each
     #: person's role at random, so there the share is only approximate.
     held_out: Annotated[float, Field(ge=0, le=0.9)] = 0.2
-    #: Tells the coordinator the mean accuracy on those people, if there are at least two, and takes
-    #: part in a study's validation and in its estimate of accuracy.
+    #: Tells the coordinator the number of those people and the mean and spread of their accuracy,
+    #: if there are at least two. The site then also adds to a study's validation, and for patients
+    #: sends counts of right and wrong answers and a histogram. Ridge regression needs sums of
+    #: scores to train, so those leave in any case.
     share_scores: bool = True
     #: Refuses studies without differential privacy.
     require_dp: bool = False

@@ -32,7 +32,7 @@ class Converted:
 def require_extra() -> None:
     if missing := [name for name in _NEEDED if importlib.util.find_spec(name) is None]:
         raise InputError(
-            f"ONNX needs {', '.join(missing)}. Run pip install '.[export]' in fedeeg's folder, or "
+            f'ONNX needs {", ".join(missing)}. Run pip install ".[export]" in fedeeg\'s folder, or '
             "give --card-only."
         )
 

@@ -157,7 +157,7 @@ def test_a_replay_equals_predict_causal_and_needs_no_lsl(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(live[shared], offline[shared], check_dtype=False, atol=1e-7)
     assert set(live.usable) == {True, False}
     assert "cannot be made again" in command("site", *arguments, status=2)
-    assert "pip install '.[live]'" in command("site", "live", MODEL, status=2)
+    assert 'pip install ".[live]"' in command("site", "live", MODEL, status=2)
 
 
 @pytest.mark.parametrize(

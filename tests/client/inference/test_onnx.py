@@ -117,7 +117,7 @@ def test_the_logarithm_by_products_is_the_logarithm(smallest):
 def test_a_missing_extra_is_named(model, refused, monkeypatch):
     real = importlib.util.find_spec
     monkeypatch.setattr(importlib.util, "find_spec", lambda n: None if n == "onnx" else real(n))
-    assert "ONNX needs onnx. Run pip install '.[export]'" in refused("export", model)
+    assert 'ONNX needs onnx. Run pip install ".[export]"' in refused("export", model)
 
 
 @pytest.mark.parametrize("name", ["camnn", "secnn-lstm"])
