@@ -140,3 +140,11 @@ def test_progress_shows_the_share_of_work_and_the_time_remaining():
         wait_for(lambda: "remaining" in screen.getvalue())
     assert "70%, 1 of 2 finished, about" in screen.getvalue()
     assert "b: round [2]" in screen.getvalue()
+
+
+def test_samples_never_go_into_a_folder_that_is_in_use(tmp_path):
+    (own := tmp_path / "study.toml").write_text("mine")
+    for place in (tmp_path, own):
+        result = CliRunner().invoke(app, ["samples", str(place)])
+        assert result.exit_code == 2 and "in use already" in result.output
+    assert list(tmp_path.iterdir()) == [own] and own.read_text() == "mine"
