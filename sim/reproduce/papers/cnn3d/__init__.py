@@ -63,7 +63,7 @@ PAPER = Paper(
     datasets=("shin-dsr", "eegmat", "folder", "synthetic"),
     detect=first_of("shin-dsr", "eegmat", default="eegmat"),
     time=(
-        "On one core: 4 minutes with --quick, and about 4 hours on eegmat with --medium. In full, "
+        "On one core: 4 minutes with --quick, and 3.5 hours on eegmat with --medium. In full, "
         "an estimated 200 hours on eegmat and 1,400 on the Shin data, so use a GPU or many cores."
     ),
     reproduce=reproduce,
