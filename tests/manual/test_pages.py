@@ -8,6 +8,7 @@ import tomllib
 
 import pytest
 
+from benchmarks import results
 from client.dataset.site_file import read_site_file
 from client.federation.membership.policy import DRAFT, Policy
 from parties import ROOT, Page
@@ -103,3 +104,12 @@ def test_the_paths_that_the_manual_names_exist():
     folders = "fedeeg|models|study|client|server|sim|tests|deploy|examples|benchmarks|docs"
     paths = set(re.findall(rf"`((?:{folders})/[\w/.-]+)`", text)) - {"fedeeg/whitener"}
     assert len(paths) > 20 and [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_each_table_of_results_has_its_place_on_the_page():
+    page = results.PAGE.read_text("utf-8")
+    for name in results.TABLES:
+        before, after = results.with_table(page, name, ["| new |"]).split("| new |\n")
+        assert page.startswith(before) and page.endswith(after) and not after.startswith("|")
+    runs = [{"local": {"balanced_accuracy": x, "interval": [x - 0.1, x + 0.2]}} for x in (0.6, 0.7)]
+    assert results.cell(runs, results.Row("", "", "local")) == "65.0 (55–85)"
