@@ -128,6 +128,13 @@ Threads = Annotated[
         max=1024,
     ),
 ]
+ExpectedHash = Annotated[
+    str | None,
+    option(
+        "HASH",
+        "A last hash that you noted earlier. It shows that nothing up to then was rewritten.",
+    ),
+]
 NoBrowser = Annotated[
     bool, typer.Option("--no-browser", help="Print the console's address, and open no browser.")
 ]

@@ -5,7 +5,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedeeg.terminal import CommandLine, Device, Threads, Where, confirm, log_line, option, say
+from fedeeg.terminal import (
+    CommandLine,
+    Device,
+    ExpectedHash,
+    Threads,
+    Where,
+    confirm,
+    log_line,
+    option,
+    say,
+)
 
 if TYPE_CHECKING:
     from client.federation.membership.home import Home
@@ -236,13 +246,7 @@ def doctor(folder: Folder) -> None:
 @app.command()
 def verify(
     folder: Folder,
-    expect: Annotated[
-        str | None,
-        option(
-            "HASH",
-            "A last hash that you noted earlier. It shows that nothing up to then was rewritten.",
-        ),
-    ] = None,
+    expect: ExpectedHash = None,
 ) -> None:
     """Check that the audit log and the privacy ledger have not been changed."""
     from client.federation.status import verify_records

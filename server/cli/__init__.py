@@ -4,7 +4,15 @@ from typing import Annotated
 
 import typer
 
-from fedeeg.terminal import CommandLine, ConsolePort, NoBrowser, keep_open, log_line, option, say
+from fedeeg.terminal import (
+    CommandLine,
+    ConsolePort,
+    ExpectedHash,
+    NoBrowser,
+    keep_open,
+    log_line,
+    say,
+)
 from server.cli import enrolment, studies
 from server.cli.enrolment import Folder, opened
 
@@ -65,13 +73,7 @@ def doctor(folder: Folder) -> None:
 @app.command()
 def verify(
     folder: Folder,
-    expect: Annotated[
-        str | None,
-        option(
-            "HASH",
-            "A last hash that you noted earlier. It shows that nothing up to then was rewritten.",
-        ),
-    ] = None,
+    expect: ExpectedHash = None,
 ) -> None:
     """Check that the audit log has not been changed."""
     from study import audit
