@@ -1,5 +1,7 @@
 """Child processes that never outlive their parent, and one process for each folder."""
 
+import atexit
+import gc
 import os
 import queue
 import signal
@@ -22,6 +24,14 @@ if sys.platform == "win32":
 
 _CLEAN_UP_SECONDS = 3
 _LOOK_SECONDS = 0.1
+
+
+def collect_less_often() -> None:
+    """For our own processes, never a user's. Searching the million lasting objects of PyTorch and
+    SciPy for garbage, during their imports and at the exit, is a quarter of a short command's time.
+    """
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
+    atexit.register(gc.freeze)
 
 
 @contextmanager
@@ -71,6 +81,7 @@ def follow_parent() -> None:
                 signal.raise_signal(signal.SIGINT)
         os._exit(1)  # the parent's end of the pipe has closed
 
+    collect_less_often()
     threading.Thread(target=watch, daemon=True).start()
 
 
@@ -132,6 +143,7 @@ def start_worker(parent: int) -> None:
                 time.sleep(1)
         os._exit(1)
 
+    collect_less_often()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform == "win32" or os.getppid() == parent:
         threading.Thread(target=watch, daemon=True).start()

@@ -17,6 +17,7 @@ from rich.console import Console
 
 from fedeeg.errors import InputError, explained
 from fedeeg.imports import require_own_packages
+from fedeeg.processes import collect_less_often
 
 if sys.platform == "win32":
     from fedeeg.system import win32
@@ -40,6 +41,7 @@ class CommandLine(typer.Typer):
         )
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
+        collect_less_often()
         _print_any_name()
         if sys.platform == "win32":
             win32.on_console_end(_interrupt_and_wait)
