@@ -11,15 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import whole_process
-from fedeeg.aliases import Json
 
 _STUDIES = ("moscow", "adhd", "guinea-bissau", "eegmat,sam40")
 
 
-def simulate(
-    study: str, data: Path, seed: str, out: Path, more: list[str]
-) -> tuple[Json, dict[str, float]]:
-    """The results of its arms, and its cost."""
+def _run(study: str, data: Path, seed: str, out: Path, more: list[str]) -> dict[str, float]:
     several = "," in study
     options = ["--dataset", study, "--data", str(data if several else data / study)]
     options += ["--protocol", "leave-site-out", "--arms", "federated"] * several
@@ -27,15 +23,11 @@ def simulate(
     is_fresh = not folder.exists()  # a run that goes on from an earlier one is not timed
     command = [sys.executable, "-m", "sim", "run", *options, *more, "--seed", seed]
     cost = whole_process([*command, "--out", str(folder)])
-    return json.loads((folder / "results.json").read_bytes())["arms"], cost if is_fresh else {}
-
-
-def _run(study: str, data: Path, seed: str, out: Path, more: list[str]) -> dict[str, float]:
-    arms, cost = simulate(study, data, seed, out, more)
+    arms = json.loads((folder / "results.json").read_bytes())["arms"]
     figures = {arm: 100 * own["balanced_accuracy"] for arm, own in arms.items()}
     if before := arms["federated"].get("before_adaptation"):
         figures["before_adaptation"] = 100 * before["balanced_accuracy"]
-    if "," in study:  # each direction counts the same, whatever its number of people
+    if several:  # each direction counts the same, whatever its number of people
         sites = {
             site: 100 * own["balanced_accuracy"] for site, own in arms["federated"]["sites"].items()
         }
@@ -45,7 +37,7 @@ def _run(study: str, data: Path, seed: str, out: Path, more: list[str]) -> dict[
         figures |= {key: arms["federated"][key] for key in keys}
         at_sites = (own["balanced_accuracy"] for own in arms["federated"]["sites"].values())
         figures["within_sites"] = 100 * float(np.mean(list(at_sites)))
-    return figures | cost
+    return figures | (cost if is_fresh else {})
 
 
 def main() -> None:

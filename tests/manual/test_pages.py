@@ -112,4 +112,5 @@ def test_each_table_of_results_has_its_place_on_the_page():
         before, after = results.with_table(page, name, ["| new |"]).split("| new |\n")
         assert page.startswith(before) and page.endswith(after) and not after.startswith("|")
     runs = [{"local": {"balanced_accuracy": x, "interval": [x - 0.1, x + 0.2]}} for x in (0.6, 0.7)]
-    assert results.cell(runs, results.Row("", "", "local")) == "65.0 (55–85)"
+    assert results.score("local")([{"arms": arms} for arms in runs]) == "65.0 (55–85)"
+    assert results.spread(float)([1, 2, 6]) == "3.0 [1.0–6.0]"
