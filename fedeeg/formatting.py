@@ -1,6 +1,7 @@
 """Scores as tables and sentences show them. A dash stands for a value that is not known."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 
 
 def percent(value: float | None) -> str:
@@ -21,3 +22,8 @@ def points_range(interval: Sequence[float] | None) -> str:
 
 def p_value(p: float | None) -> str:
     return "–" if p is None else "< 0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def decimal(value: float) -> str:
+    """0.00001, where Python would write 1e-05."""
+    return f"{Decimal(f'{value:g}'):f}"

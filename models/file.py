@@ -112,7 +112,10 @@ def load_model(path: Path | str, network: Source | None = None) -> SavedModel:
         network was not given, is another one, or is in a package that is not installed.
     """
     if not (isinstance(path, str | PathLike) and Path(path).is_file()):
-        raise InputError(f"There is no model file at {path}. A holdout run writes one.")
+        raise InputError(
+            f"There is no model file at {path}. A finished study writes one, and so does a "
+            "simulation with --protocol holdout."
+        )
     try:
         with safetensors.safe_open(path, framework="pt") as file:
             fields = json.loads((file.metadata() or {})["fedeeg"])
@@ -121,7 +124,8 @@ def load_model(path: Path | str, network: Source | None = None) -> SavedModel:
             raise InputError(f"{path} has model format {fields['format']}. Upgrade fedeeg.")
         if "base" in fields:
             raise InputError(
-                f"{path} is a base, which knows no classes. Fine-tune it first, with --start-from."
+                f"{path} is a pretrained base, which cannot predict yet. Fine-tune it first, with "
+                "--start-from."
             )
         header = _Header.model_validate(fields)
     except (safetensors.SafetensorError, json.JSONDecodeError, ValidationError) as error:

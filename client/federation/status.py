@@ -56,7 +56,8 @@ def examine(home: Home) -> Iterator[Finding]:
 
     yield from diagnostics.check_installation([home.key_file])
     try:
-        yield Finding("ok", f"The policy asks for at least {home.policy.min_subjects} subjects.")
+        least = home.policy.min_subjects
+        yield Finding("ok", f"The site's terms can be read. They ask for at least {least} people.")
         yield Finding("ok", f"The audit log is whole, with {len(home.audit.read())} entries.")
         yield Finding("ok", f"The ledger is whole. Studies in it: {len(Ledger(home).spending())}.")
     except InputError as error:

@@ -18,7 +18,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    for name in ("percent", "percent_range", "points", "points_range", "p_value"):
+    for name in ("decimal", "percent", "percent_range", "points", "points_range", "p_value"):
         environment.filters[name] = getattr(formatting, name)
     return environment
 

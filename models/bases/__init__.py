@@ -72,7 +72,7 @@ def open_base(path: str | Path) -> Base:
     """Of a base's file, or of a saved model's."""
     if not (path := file_in(path)).is_file():
         raise InputError(
-            f"There is no model file at {path}. A holdout run or python -m sim pretrain writes one."
+            f"There is no model file at {path}. A holdout run or fedeeg-sim pretrain writes one."
         )
     stat = path.stat()
     return _opened(path, (stat.st_size, stat.st_ctime_ns))

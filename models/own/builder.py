@@ -119,5 +119,5 @@ def _require_proper_ties(network: nn.Module) -> None:
         if (first := names.setdefault(parameter.data_ptr(), name)) != name:
             raise NetworkError(
                 f"The parameters {first} and {name} are two names for the same memory, which a "
-                "copy would part. Tie them as b.weight = a.weight, or clone one."
+                "copy would separate. Tie them as b.weight = a.weight, or clone one."
             )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fedeeg.formatting import decimal
 from server.monitor.status import Progress, Status
 from study.diagnosis.wording import summary_lines
 from study.messages import REASONS, Refusal
@@ -50,7 +51,7 @@ def query_privacy(query: Query) -> str:
         return f"No differential privacy: sums are exact, and can reveal who took part. {masking}"
     return (
         f"Each site adds its own noise, for epsilon {budget.epsilon:g} per {budget.unit} at delta "
-        f"{budget.delta:g}. {masking}"
+        f"{decimal(budget.delta)}. {masking}"
     )
 
 
@@ -68,7 +69,8 @@ def privacy_spent(progress: Progress) -> str:
         return f"No differential privacy: {sent} can reveal something of the data. {masking}"
     return (
         f"The finished rounds spent epsilon {rounded_up(so_far['epsilon'])} of "
-        f"{study.privacy.epsilon:g} per {study.privacy.unit}, at delta {study.privacy.delta:g}. "
+        f"{study.privacy.epsilon:g} per {study.privacy.unit}, at delta "
+        f"{decimal(study.privacy.delta)}. "
         f"{trust_in_words(so_far)} "
         f"Each site's ledger has its own figure. Losses, sizes and scores are withheld. {masking}"
     )

@@ -18,7 +18,7 @@ def print_papers(console: Console, papers: dict[str, Paper]) -> None:
         lines = {"Paper": paper.citation, "Data": paper.needs, "Time": paper.time}
         _print_facts(console, lines | {"--dataset": ", ".join(paper.datasets)})
         console.print()
-    console.print("To run one: python -m sim reproduce NAME --quick --data DIR")
+    console.print("To run one: fedeeg-sim reproduce NAME --quick --data DIR")
 
 
 def print_reproduction(console: Console, contents: Json, out: Path) -> None:

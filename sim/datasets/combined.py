@@ -31,7 +31,9 @@ def combined(parts: Mapping[str, Dataset]) -> Dataset:
         }
         for what, common in shared.items():
             if len(common) < 2:
-                raise InputError(f"{named} share fewer than two {what}, so they make no study.")
+                raise InputError(
+                    f"{named} share fewer than two {what}, so they cannot be studied together."
+                )
         signal = first["signal"] | {"channels": shared["channels"]}
         return first | {
             "classes": shared["classes"],

@@ -51,7 +51,8 @@ def emulate(recording: Recording, headset: Headset) -> Recording:
 def rerecorded(study: Study, simulation: Simulation, dataset: Dataset, sites: Sites) -> Cohort:
     if dataset.recordings is None:
         raise InputError(
-            f"{simulation.dataset} cannot be re-recorded. Leave out simulation.devices."
+            f"{simulation.dataset} cannot be emulated on other devices. Leave out "
+            "simulation.devices."
         )
     devices = dict(zip(sites, simulation.devices or (), strict=True))
     worn = {s: HEADSETS.get(devices[site]) for site, members in sites.items() for s in members}

@@ -120,8 +120,8 @@ def load(study: Study, simulation: Simulation) -> Cohort:
         warnings[:0] = [f"{file}: Not read. It lies in no site's folder." for file in loose]
     if len(warnings) > _SHOWN_WARNINGS:
         more = len(warnings) - _SHOWN_WARNINGS
-        warnings[_SHOWN_WARNINGS:] = [f"And {more} more. fedeeg-site inspect shows them all."]
-    virtual = ["The sites are virtual: one folder's subjects were dealt to them."] * (not real)
+        warnings[_SHOWN_WARNINGS:] = [f"There are {more} more. fedeeg-site inspect shows them all."]
+    virtual = ["The sites are virtual: one folder's subjects were divided among them."] * (not real)
     return Cohort(
         together,
         sites if real and isinstance(simulation.sites, int) else None,
@@ -168,7 +168,10 @@ FOLDER = Dataset(
     defaults=defaults,
     credit="The sites' own recordings.",
     public=False,
-    notes=("Splits trust the sites' subject ids: one person under two ids would leak.",),
+    notes=(
+        "People are told apart by their ids. One person under two ids could be both trained on and "
+        "tested, which would flatter the result.",
+    ),
     within_subject_notes=(
         "Where a subject's classes are separate recordings or long blocks, a model that has seen "
         "their labels can recognise the recording instead of the class. Recordings count in the "

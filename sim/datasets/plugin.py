@@ -57,7 +57,7 @@ def dataset_of(plugin: Plugin) -> Dataset:
         credit=f"{offer.credit} Read by the package {in_words(plugin.package)}.",
         public=offer.public,
         synthetic=offer.synthetic,
-        notes=("The sites are virtual: this data set's subjects were dealt out to them.",),
+        notes=("The sites are virtual: this data set's subjects were divided among them.",),
     )
 
 

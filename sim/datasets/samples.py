@@ -10,6 +10,7 @@ from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
 from sim.datasets.synthetic import ELECTRODES, SFREQ, synthetic_eeg
 from study.schema import FORMAT
+from study.seeds import derive_seed
 
 # The class's name makes every result say that it is synthetic.
 CLASSES = ("control", "synthetic condition")
@@ -43,7 +44,7 @@ def write_samples(folder: Path) -> None:
 
 def _recording(person: str, label: int, site: str) -> str:
     times = np.arange(_SECONDS * SFREQ) / SFREQ
-    rng = np.random.default_rng(list(person.encode()))
+    rng = np.random.default_rng(derive_seed("samples", person))
     eeg = synthetic_eeg(rng, np.full(len(times), _EFFECT * label), site)
     formats, text = ["%.7f", *["%.2f"] * len(eeg)], io.StringIO()
     headings = ",".join(["Time", *ELECTRODES])

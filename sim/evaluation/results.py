@@ -14,6 +14,7 @@ from client.learning.diagnosis.confounds import confound_scores
 from fedeeg import VERSION
 from fedeeg.aliases import Json
 from fedeeg.errors import abridge
+from fedeeg.formatting import decimal
 from models.bases import Base
 from sim.datasets.base import Dataset, Sites
 from sim.evaluation.digests import code_digest, start_digest, versions
@@ -205,7 +206,7 @@ def _privacy_notes(
         unit = dataset.unit if privacy["unit"] == "subject" else "window"
         yield (
             f"Differential privacy: epsilon {rounded_up(privacy['epsilon'])} and delta "
-            f"{privacy['delta']:g} per {unit}, over all rounds of one fold's model. "
+            f"{decimal(privacy['delta'])} per {unit}, over all rounds of one fold's model. "
             f"{trust_in_words(privacy)} The pooled arm adds the noise once, and the local arm "
             "needs none. A "
             "simulation measures the cost, and protects nobody: its files hold the noise's seed."

@@ -34,7 +34,7 @@ def imagenet_base(which: str) -> Base:
         theirs = safetensors.torch.load_file(path)
     except (OSError, safetensors.SafetensorError) as error:
         raise InputError(
-            f"{path} is no safetensors file. Give --imagenet one, or {' or '.join(CHECKSUMS)}."
+            f"{path} is not a safetensors file. Give --imagenet one, or {' or '.join(CHECKSUMS)}."
         ) from error
     weights = {name: value.float() for key, value in theirs.items() if (name := _renamed(key))}
     if (first := weights.get("encoder.0.0.weight")) is not None and first.ndim == 4:

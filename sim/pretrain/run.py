@@ -62,7 +62,7 @@ def run_pretrain(
     console.print(f"Wrote {path}, which has seen {base.about.saw}.")
     if not base.about.public:
         console.print("It can reveal something of those recordings, so protect it like them.")
-    console.print(f"Next: python -m sim run --dataset NAME --start-from {path}")
+    console.print(f"Next: fedeeg-sim run --dataset NAME --start-from {path}")
     return path
 
 

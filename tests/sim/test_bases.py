@@ -183,7 +183,7 @@ def test_pretraining_learns_and_repeats(tmp_path):
     )
     assert first.sha256 == second.sha256 and trained < untrained / 2
     assert "exists" in sim("pretrain", "--model", "cnn3d", "--out", tmp_path / "a", status=2)
-    with pytest.raises(InputError, match="is a base, which knows no classes"):
+    with pytest.raises(InputError, match="is a pretrained base"):
         load_model(tmp_path / "a" / "base.safetensors")
 
 

@@ -5,6 +5,7 @@ import math
 from client.federation.membership.approvals import Approvals
 from client.federation.membership.home import Home
 from client.federation.privacy.ledger import Ledger, Spending
+from fedeeg.formatting import decimal
 from study.privacy.accounting import rounded_up
 from study.query_schema import Proposal, kind_of
 from study.schema import SHORT_HASH
@@ -42,14 +43,14 @@ def budget_lines(home: Home) -> list[str]:
         epsilon, delta = ledger.total(unit)
         alone = sum(own.epsilon_alone for own in studies.values() if own.unit == unit)
         lines.append(
-            f"Spent per {unit}: epsilon {rounded_up(epsilon)}, delta {delta:g}."
+            f"Spent per {unit}: epsilon {rounded_up(epsilon)}, delta {decimal(delta)}."
             + _if_alone(epsilon, alone)
         )
         if policy.max_epsilon and unit == policy.unit:
             left = math.floor(100 * max(policy.max_epsilon - epsilon, 0)) / 100
             lines.append(
                 f"Remaining: epsilon {left:g} of {policy.max_epsilon:g}, delta "
-                f"{max(policy.max_delta - delta, 0):g} of {policy.max_delta:g}."
+                f"{decimal(max(policy.max_delta - delta, 0))} of {decimal(policy.max_delta)}."
             )
     if not policy.max_epsilon:
         lines.append(f"{'' if studies else 'Nothing has been spent. '}Your policy sets no cap.")
@@ -59,7 +60,7 @@ def budget_lines(home: Home) -> list[str]:
 
 
 def _line(kind: str, study: str, own: Spending) -> str:
-    price = f"epsilon {rounded_up(own.epsilon)} and delta {own.delta:g} per {own.unit}"
+    price = f"epsilon {rounded_up(own.epsilon)} and delta {decimal(own.delta)} per {own.unit}"
     price = price if own.unit else "without differential privacy"
     sent = "answered" if kind == "Query" else f"{own.rounds} update{'s' * (own.rounds != 1)}"
     sent += " and the scores on held-out people" * bool(own.scores)

@@ -18,6 +18,7 @@ from client.federation.privacy.policy_checks import shares_scores
 from client.learning.training import set_aside
 from fedeeg import plugins
 from fedeeg.errors import abridge
+from fedeeg.formatting import decimal
 from fedeeg.text import tidy
 from models.bases import find_base
 from models.weights import live_weights
@@ -218,7 +219,8 @@ def promise(privacy: Privacy | Budget, what: str, *, whole: str) -> str:
     # The best guess between two equally likely cases under (epsilon, delta).
     sure = privacy.delta + (1 - privacy.delta) / (1 + math.exp(-privacy.epsilon))
     return (
-        f"Differential privacy with epsilon {privacy.epsilon:g} and delta {privacy.delta:g} per "
+        f"Differential privacy with epsilon {privacy.epsilon:g} and delta {decimal(privacy.delta)} "
+        "per "
         f"{privacy.unit}, for the whole {whole}. Someone who knows all the other data, and has to "
         f"guess at even odds whether one {what} used, is right at most "
         f"{math.ceil(10_000 * sure) / 100:g}% of the time, against 50% by chance."

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from client.eeg.cleaning.mains import cleaning_in_words
 from client.inference.model import Model
 from fedeeg.aliases import Json
-from fedeeg.formatting import percent
+from fedeeg.formatting import decimal, percent
 from fedeeg.text import tidy
 from study.model_record import Record
 from study.privacy.accounting import rounded_up, trust_in_words
@@ -120,7 +120,8 @@ def _privacy(model: Model) -> Iterator[str]:
         unit = "window, not per person" if privacy["unit"] == "window" else "subject"
         yield (
             f"Differential privacy with ε = {rounded_up(privacy['epsilon'])} and δ = "
-            f"{privacy['delta']:g} per {unit}, over the whole study at each site. It does not "
+            f"{decimal(privacy['delta'])} per {unit}, over the whole study at each site. It does "
+            "not "
             f"cover {_text(', or '.join(privacy['not_covered']))}. {trust_in_words(privacy)}"
         )
         if "dataset" in origin:

@@ -160,7 +160,8 @@ def _class_notes(labels: np.ndarray, stated: Tables) -> list[str]:
     if wanted is None and len(counts) > max(2, counts.total() / 2):
         raise InputError(
             f"The labels hold {len(counts):,} classes for {counts.total():,} windows, such as "
-            f"{abridge(counts, 3)}. A study tells classes apart, so turn a score into a few."
+            f"{abridge(counts, 3)}. A study tells classes apart, so divide a score into a few "
+            "classes."
         )
     return [
         f"WARNING: {name} was taken for a class. If it stands for no label, name the true ones in "

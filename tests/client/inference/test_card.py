@@ -44,7 +44,7 @@ def test_a_simulated_model_carries_its_own_record(model, card, tmp_path):
 def test_a_private_model_gives_its_guarantee_and_no_count_or_score(train, card):
     model = train(**PRIVATE)
     text = card(model)
-    assert "ε = 3 and δ = 1e-05 per subject" in text and "protects nobody" in text
+    assert "ε = 3 and δ = 0.00001 per subject" in text and "protects nobody" in text
     assert "site-1, site-2" in text and "%" not in text and "held out" not in text
     assert {"record", "cohort", "recordings"}.isdisjoint(load_model(model).origin)
     assert open_model(model).cohort is None

@@ -345,7 +345,7 @@ def test_a_private_study_sends_only_weights_and_charges_each_round(lab, wire, ma
     }
     assert "spent epsilon 2 of 2 per window" in command("server", "status", lab.path)
     for home in lab.homes.values():
-        line = f"{study.hash[:16]}: {'1 update' if masked else '2 updates'}, epsilon 2 and delta 1e-05 per window"
+        line = f"{study.hash[:16]}: {'1 update' if masked else '2 updates'}, epsilon 2 and delta 0.00001 per window"
         assert line in command("site", "budget", home.folder)
         assert "shared" in json.loads(
             (home.path / "results" / study.hash[:16] / "comparison.json").read_text()

@@ -64,7 +64,7 @@ def test_what_may_spoil_a_result_and_may_be_meant_is_warned_of():
 def test_labels_and_a_stated_unit_must_make_sense():
     assert_plain(replace(data(), labels=list(torch.tensor(Y))))
     assert cohort(replace(data(), labels=list(torch.tensor(Y))))[0].classes == ["0", "1"]
-    with pytest.raises(InputError, match="turn a score into a few"):
+    with pytest.raises(InputError, match="divide a score into a few"):
         cohort(replace(data(), labels=X[:, 0, 0]))
     with pytest.raises(InputError, match="The labels are 0, 1"):
         cohort(data(), classes=["left", "right"])

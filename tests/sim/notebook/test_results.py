@@ -42,7 +42,7 @@ def test_the_saved_model_gives_the_scores_and_the_files_say_what_they_lack(more,
     assert np.mean(losses) == pytest.approx(loss(frame), abs=1e-4)
     assert json.loads((tmp_path / "results.json").read_bytes()) == frame.attrs["results"]
     assert "strategy." in (tmp_path / "study.toml").read_text("utf-8").splitlines()[0]
-    assert "python -m sim run" not in (tmp_path / "report.html").read_text("utf-8")
+    assert "fedeeg-sim run" not in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_saved_model_that_is_applied_wrongly_says_how(tmp_path):

@@ -96,7 +96,7 @@ def _load(request: Request, schedule: Schedule) -> Findings:
     if lacking := [subject for subject, own in classes.items() if len(own) < 2]:
         raise InputError(
             f"This paper learns within each subject, and {abridge(lacking)} has one class only. "
-            "Leave them out, or train across subjects with: python -m sim run --model cnn3d"
+            "Leave them out, or train across subjects with: fedeeg-sim run --model cnn3d"
         )
     dataset = replace(dataset, load=lambda *_: cohort)
     notes = dataset.notes + cohort.notes
