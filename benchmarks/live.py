@@ -42,6 +42,7 @@ from models.file import SavedModel, load_model, save_model
 from models.registry import build_model
 from models.weights import get_weights
 from sim.datasets.eegmat import recordings
+from sim.run import run_study
 from sim.studies import load_study
 from study.schema import Signal
 
@@ -229,6 +230,16 @@ def guided(models: Sequence[Path], data: str) -> None:
         )
 
 
+def holdout_models(data: str, out: Path) -> list[Path]:
+    """The recommended recipe for three seeds, on the first half of eegmat's subjects."""
+    people = sorted({path.name.split("_")[0] for path in Path(data).glob("Subject*.edf")})
+    simulation = {"dataset": "eegmat", "data": data, "protocol": "holdout", "arms": ["federated"]}
+    simulation |= {"test_subjects": people[len(people) // 2 :]}
+    for seed in range(3):
+        run_study(load_study(None, {"seed": seed, "simulation": simulation}), out / str(seed))
+    return [out / str(seed) / "model.safetensors" for seed in range(3)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.live", description=__doc__)
     parser.add_argument(
@@ -238,12 +249,14 @@ def main() -> None:
         help="default: the first two",
     )
     parser.add_argument(
-        "--model", type=Path, nargs="+", help="a holdout model of eegmat; for guided, one a seed"
+        "--model", type=Path, nargs="+", help="holdout models of eegmat; default: it trains three"
     )
     parser.add_argument("--data", help="for cost and guided: eegmat's folder")
     options = parser.parse_args()
-    if options.name in ("cost", "guided") and not (options.model and options.data):
-        parser.error(f"{options.name} needs --model and --data")
+    if options.name in ("cost", "guided"):
+        if not options.data:
+            parser.error(f"{options.name} needs --data")
+        options.model = options.model or holdout_models(options.data, Path("runs/live"))
     with reproducible():
         for model in options.model if options.name == "cost" else ():
             cost(model, options.data)

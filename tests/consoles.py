@@ -12,13 +12,16 @@ import httpx
 from parties import ROOT, Page, until
 
 
-@contextmanager
 def opened(side, folder, log):
     """The real command, for the side `client` or `server`. Gives the process, with its address."""
-    command = [sys.executable, "-m", side, "open", str(folder), "--no-browser"]
+    return console_of([sys.executable, "-m", side, "open", folder, "--no-browser"], log, ROOT)
+
+
+@contextmanager
+def console_of(command, log, cwd):
     with (
         log.open("wb") as file,
-        subprocess.Popen(command, stdout=file, stderr=file, cwd=ROOT) as process,
+        subprocess.Popen(command, stdout=file, stderr=file, cwd=cwd) as process,
     ):
         try:
 

@@ -1,6 +1,5 @@
 import importlib.util
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -9,6 +8,8 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+
+from consoles import Visitor, console_of
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("fedeeg", "models", "study", "client", "server", "sim")
@@ -19,7 +20,7 @@ def files(root):
     return {p.relative_to(root) for p in found if p.is_file() and "__pycache__" not in p.parts}
 
 
-def test_a_wheel_is_whole_and_runs_the_demonstration_outside_the_checkout(tmp_path):
+def test_a_wheel_is_whole_and_runs_the_demonstration_and_consoles_anywhere(tmp_path, monkeypatch):
     source, installed = tmp_path / "source", tmp_path / "installed"
     for package in PACKAGES:
         shutil.copytree(ROOT / package, source / package)
@@ -31,16 +32,20 @@ def test_a_wheel_is_whole_and_runs_the_demonstration_outside_the_checkout(tmp_pa
     )
     assert files(installed) == files(ROOT)
 
-    (tmp_path / "models.py").write_text("raise SystemExit('a file of the user ran')")
-    environment = os.environ | {"PYTHONPATH": str(installed)}
-    command = [sys.executable, "-m", "sim"]
-    assert "predict" in subprocess.check_output(
-        [installed / "bin" / "fedeeg-site", "--help"], cwd=tmp_path, env=environment, text=True
-    )
-    assert "synthetic" in subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    for name in ("models.py", "client.py", "study/__init__.py"):  # the workers must ignore them too
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("raise SystemExit('a file of the user ran')")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(installed))
+    assert "synthetic" in subprocess.check_output([sys.executable, "-m", "sim"], text=True)
     results = json.loads((tmp_path / "runs/demo/results.json").read_text())
     assert (results["model"], results["synthetic"]) == ("camnn", True)
     assert results["arms"]["federated"]["interval"][0] > 0.6
+    for program, words in (("site", "Check your recordings"), ("server", "Create the federation")):
+        (folder := tmp_path / f"our-{program}").mkdir()
+        command = [installed / f"bin/fedeeg-{program}", "open", folder, "--no-browser"]
+        with console_of(command, tmp_path / "log.txt", tmp_path) as process:
+            assert words in Visitor(process.address).get().said
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ _REMEDIES = {
     r"Refused\. (\w+ \w+) is offered, not approved\..*": r"\1 waits for you under Studies.",
     r" in the console, or run fedeeg-site approve on .*": ".",
     r", or with fedeeg-site group": "",
+    r".* has no site\.toml\. Draft one with.*": "Check its recordings first, under Recordings.",
     r"\nFor details, run fedeeg-site inspect on .*": "",
     rf"min_subjects in {_POLICY} is (\d+)": r"your terms ask for at least \1",
     rf"{_POLICY} asks for": "Your terms ask for",

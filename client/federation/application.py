@@ -137,8 +137,9 @@ def confirm(folder: Path, answer: str) -> str:
         if not is_same(answer, call.answer):
             home.audit.append("wrong answer", address=applied.invitation.address)
             raise InputError(
-                "That is not the answer to this request, so this site has not joined. If it was "
-                "not misheard, the invitation was replaced on its way: ask for a new one."
+                "That is not the answer to this request, so this site has not joined. Check the "
+                "digits and try again. If they are right, the invitation was replaced on its way: "
+                "ask for a new one."
             )
         require_stopped(home)
         key, approvals = _key(home, applied), Approvals(home).listed()

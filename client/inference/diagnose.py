@@ -17,6 +17,7 @@ from client.learning.diagnosis import people as judging
 from client.learning.training import predict
 from fedeeg.aliases import Say
 from fedeeg.errors import InputError, abridge
+from fedeeg.formatting import probability
 from fedeeg.text import to_csv
 from study.diagnosis.training_people import TrainingPeople
 from study.diagnosis.wording import UNCALIBRATED
@@ -130,8 +131,7 @@ def _sentence(one: Diagnosis, classes: Sequence[str]) -> str:
     if one.doubt or one.probabilities is None:
         return f"{one.subject}: cannot be judged ({one.doubt})."
     best = int(one.probabilities.argmax())
-    p = one.probabilities[best]
-    chance = "over 99%" if p > 0.99 else f"{p:.0%}"
+    chance = probability(one.probabilities[best])
     return f"{one.subject}: {classes[best]}, with a probability of {chance}."
 
 

@@ -110,10 +110,11 @@ def invite(
 
     invitation = Invitations(opened(folder)).invite(site, days)
     write_atomically(out := out or Path(invitation.file_name), flat_toml(invitation), private=True)
+    typed = invitation.site if invitation.site.isalnum() else "SITE"  # shells differ in quoting
     say(
         f"Send {out} to {invitation.site} alone. It works once, until {invitation.expires}.\n"
         "The coordinator must be running when they use it. When they ring, run "
-        f"fedeeg-server admit {folder} SITE"
+        f"fedeeg-server admit {folder} {typed}"
     )
 
 

@@ -18,7 +18,6 @@ def studies(desk: Desk, visit: Visit) -> Page:
 def study(desk: Desk, visit: Visit) -> Page:
     desk.require_loaded(visit)
     from server.monitor.page import report_values
-    from server.monitor.wording import beyond_approval
     from server.planning.fit import cautions, duties, fits
 
     federation, status = desk.federation, desk.status
@@ -35,7 +34,7 @@ def study(desk: Desk, visit: Visit) -> Page:
         sites = {
             name: "offline" if own == "offline" else "connected" for name, own in sites.items()
         }
-    changes = {"progress": beyond_approval(progress), "sites": sites}
+    changes = {"progress": progress, "sites": sites}
     values = report_values(status.model_copy(update=changes), live=True) | {
         "desk": desk,
         "entry": entry,

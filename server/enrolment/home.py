@@ -115,7 +115,10 @@ def create_federation(
     own: OwnCertificate | None = None,
 ) -> Federation:
     if (path / SETTINGS).exists():
-        raise InputError(f"{path} is a federation already. For a new certificate, use renew.")
+        raise InputError(
+            f"{path} is a federation already. Go on with invite, or use renew for a new "
+            "certificate."
+        )
     settings = Settings(
         name=checked_name(path.resolve().name if name is None else name),
         address=str(parse_address(address)),

@@ -107,12 +107,18 @@ class Invitations:
         found = [one for one in current if fold(name) in (one.id, fold(one.site))] or [
             one for one in current if one.request and fold(one.request.site) == fold(name)
         ]
-        if len(found) != 1:
-            others = suggest(name, [one.site for one in current]) if current else ""
-            raise InputError(
-                f"{name!r:.110} does not match exactly one open invitation. {others}".strip()
-            )
-        return found[0]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(f"Several requests have the name {name!r}. Give the invited name.")
+        answers = self.answers()
+        for member in self._federation.roster.admitted().values():
+            if fold(member.name) == fold(name) and member.key in answers:
+                raise InputError(
+                    f"{member.name} is admitted already. Its answer is {answers[member.key]}."
+                )
+        others = suggest(name, [one.site for one in current]) if current else ""
+        raise InputError(f"There is no open invitation for {name!r:.110}. {others}".strip())
 
     def cancel(self, name: str) -> Invited:
         """An unused invitation, or the request that came by it."""
@@ -151,9 +157,10 @@ class Invitations:
             if not is_same(code, call.code):
                 self._audit.append("wrong code", site=found.site, invitation=found.id)
                 raise InputError(
-                    f"That is not the code of this request, so {found.site} was not admitted. If "
-                    "it was not misheard, someone else used the invitation or replaced it: turn "
-                    "the request down, and send a new invitation by another way."
+                    f"That is not the code of this request, so {found.site} was not admitted. "
+                    "Check the digits and try again. If they are right, someone else used the "
+                    "invitation or replaced it: turn the request down, and send a new invitation "
+                    "by another way."
                 )
             self._federation.roster.admit(found.request)
             self._write("code confirmed", found.model_copy(update={"ended": "admitted"}))

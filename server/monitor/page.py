@@ -14,7 +14,7 @@ from fedeeg.pages.plots import FAINT, GRID_LINE, INK, count_axis, drawn, new_fig
 from fedeeg.pages.templates import render
 from server.monitor.results import results_of
 from server.monitor.status import Board, Progress, Status
-from server.monitor.wording import privacy_spent, site_rows
+from server.monitor.wording import failures, privacy_spent, site_rows
 from study.diagnosis.plots import roc_and_calibration
 from study.diagnosis.wording import HARMONISED, auc_text, site_warning
 from study.file import to_toml
@@ -34,6 +34,7 @@ def report_values(status: Status, *, live: bool) -> Json:
     values: Json = {"status": status, "live": live, "sites": site_rows(status)}
     if progress := status.progress:
         values |= {"hash": progress.hash[:SHORT_HASH], "privacy": privacy_spent(progress)}
+        values["faults"] = failures(progress)
     if progress and progress.is_query:
         query = Query.model_validate(progress.study)
         values |= {"arms": {}, "curve": None, "study_toml": to_toml(query)}

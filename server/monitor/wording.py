@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from fedeeg.formatting import decimal
-from server.monitor.status import Progress, Status
+from server.monitor.status import Fault, Progress, Status
 from study.diagnosis.wording import summary_lines
 from study.messages import REASONS, Refusal
 from study.privacy.accounting import rounded_up, spent, trust_in_words
@@ -34,11 +34,10 @@ def site_rows(status: Status) -> list[SiteRow]:
     return rows
 
 
-def beyond_approval(progress: Progress) -> Progress:
+def failures(progress: Progress) -> list[Fault]:
     """Without the wait for approvals, which is no failure and shows in each site's state."""
     waiting = REASONS[Refusal.UNAPPROVED]
-    faults = [f for f in progress.faults if f.reason != waiting or f.round > 1]
-    return progress.model_copy(update={"faults": faults})
+    return [fault for fault in progress.faults if fault.reason != waiting or fault.round > 1]
 
 
 def query_privacy(query: Query) -> str:
@@ -97,7 +96,7 @@ def status_lines(status: Status) -> list[str]:
         loss = "" if row.loss is None else f", last loss {row.loss:.3f}"
         trains = bool(progress and not progress.is_query)
         lines.append(f"  {row.name}: {row.state}" + f" (rounds: {row.rounds}{loss})" * trains)
-    if faults := progress.faults[-_SHOWN_FAULTS:] if progress else []:
+    if faults := failures(progress)[-_SHOWN_FAULTS:] if progress else []:
         lines.append("\nLatest failures:")
         lines += [f"  {f.time}, round {f.round}: {f.site} {f.reason}." for f in faults]
     if status.knocks:

@@ -43,7 +43,10 @@ def coordinator(
     link = SuperLink(federation.roster, bundle=bundle(), max_bytes=max_bytes)
     with ExitStack() as stack:
         stack.enter_context(running(federation.path))
-        remedy = "Is another program using it? To use another port, set listen in federation.toml."
+        remedy = (
+            "If another coordinator is running, stop it with Ctrl-C. To use another port, set "
+            "listen in federation.toml."
+        )
         port = stack.enter_context(
             listen(federation.listen.host, federation.listen.port, remedy=remedy)
         )

@@ -16,7 +16,7 @@ from study.seeds import derive_seed
 CLASSES = ("control", "synthetic condition")
 _SITES = ("clinic", "north", "south", "east")
 _PEOPLE, _SECONDS = 24, 20
-_EFFECT = 1.5  # times the synthetic task's
+_EFFECT = 3  # times the synthetic task's, so that it shows in a few people and under noise
 
 
 def write_samples(folder: Path) -> None:

@@ -208,8 +208,8 @@ def _privacy_notes(
             f"Differential privacy: epsilon {rounded_up(privacy['epsilon'])} and delta "
             f"{decimal(privacy['delta'])} per {unit}, over all rounds of one fold's model. "
             f"{trust_in_words(privacy)} The pooled arm adds the noise once, and the local arm "
-            "needs none. A "
-            "simulation measures the cost, and protects nobody: its files hold the noise's seed."
+            "uses the same method without noise. A simulation measures the cost, and protects "
+            "nobody: its files hold the noise's seed."
         )
         if warning := cohort_warning(experiment, folds[0]):
             yield warning
@@ -231,7 +231,7 @@ def _calibration_notes(
     if adaptation.calibration == "whole":
         yield (
             f"All of a test {unit}'s windows, of every class, were seen without their labels. With "
-            "only a short or one-sided calibration, expect less."
+            "only a short recording, or one of a single class, expect less."
         )
     elif adaptation.calibration == "causal":
         yield "Each test window was aligned only by itself and the windows before it."

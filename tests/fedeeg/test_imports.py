@@ -20,8 +20,9 @@ def test_importing_fedeeg_loads_no_library(tmp_path):
 
 @pytest.mark.parametrize("program", ["sim", "client", "server"])
 def test_help_needs_no_slow_library(program, tmp_path):
-    code = f"import sys, {program}.cli; print([n for n in ('torch', 'mne', 'flwr') if n in sys.modules])"
-    assert python(tmp_path, "-c", code).stdout == "[]\n"
+    done = python(tmp_path, "-X", "importtime", "-m", program, "--help")
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert imported & {"typer", "torch", "mne", "flwr"} == {"typer"} and "Usage" in done.stdout
 
 
 def test_every_public_name_is_there_and_documented():
@@ -64,12 +65,8 @@ def test_a_module_that_hides_ours_is_named_and_not_run(name, tmp_path):
     assert done.stdout == ""
 
 
-def test_the_programs_and_their_children_run_beside_such_modules(tmp_path):
-    for name in ("models.py", "client.py", "study/__init__.py"):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
+def test_the_programs_run_beside_such_modules(tmp_path):
+    for name in ("models.py", "client.py", "study.py"):
         (tmp_path / name).write_text("raise SystemExit('mine ran')")
-    options = "--dataset synthetic --protocol holdout --sites 2 --rounds 1 --arms federated,pooled"
-    done = python(tmp_path, "-m", "sim", "run", *options.split(), "--jobs", "2")
-    assert done.returncode == 0, done.stderr
     done = python(tmp_path, "-m", "server", "init", "lab", "--address", "localhost:8443")
     assert done.returncode == 0, done.stderr

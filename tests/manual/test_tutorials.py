@@ -18,6 +18,7 @@ from pathlib import Path
 from PIL import Image
 
 from consoles import Person, opened
+from fedeeg.formatting import probability
 from parties import ROOT, command, until
 from rig import chromium
 from study.network.address import free_port
@@ -132,7 +133,8 @@ def test_a_technician_goes_from_a_folder_to_a_prediction(tmp_path):
     (model,) = tmp_path.glob("practice/clinic/fedeeg-site/results/*/model.safetensors")
     command("site", "predict", model, new, "--out", tmp_path / "p.csv")  # only as the oracle
     (row,) = csv.DictReader((tmp_path / "p.csv").read_text("utf-8-sig").splitlines())
-    assert "\t".join(row.values()) in shown
+    chances = [probability(float(row[f"p_{name}"])) for name in ("control", row["label"])]
+    assert "\t".join([row["label"], *chances, "no"]) in shown
     assert (row["label"], row["unsure"]) == ("synthetic condition", "False")
 
 
@@ -163,6 +165,7 @@ def test_a_coordinator_and_three_sites_finish_a_masked_private_study(tmp_path):
             assert "epsilon" in reader.text and "masked" in reader.text
             reader.uses("Approve this study").sees("Approved")
         reader.visit(study).sees("The study is finished").uses("Open the report").sees("East")
+        assert "has not approved" not in reader.text  # waiting for that is no failure
 
         reader.visit(sites["East"]).uses("Models").sees("The shared model")
         reader.uses("Privacy").sees("What has been spent").compares("privacy", 340)

@@ -91,7 +91,7 @@ def test_a_short_window_works_or_is_refused_with_the_reason(name, n_times):
 def test_gradients_reach_every_layer(name, preset):
     spec = spec_of(name, preset=preset, n_times=128)
     model = build_model(spec)
-    x, y = planted(spec, 1 if (name, preset) == ("camnn", "paper") else 4)
+    x, y = planted(spec, 1 if name == "camnn" and preset.startswith("paper") else 4)
     cross_entropy(model(x), y).backward()
     assert all(parameter.grad is not None for parameter in model.parameters())
     # A bias before batch norm has no true gradient, so each layer is judged by its weights.

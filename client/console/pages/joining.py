@@ -64,7 +64,7 @@ def _as_typed(visit: Visit) -> FingerprintCheck:
         if not (told := visit.text("fingerprint")):
             raise InputError(
                 f"This file needs the fingerprint of {whose}. Ask them for it by telephone, and "
-                "type it under More choices."
+                "type it under More choices. An invitation that was made for your site needs none."
             )
         require_fingerprint(pem, told, whose=whose)
 

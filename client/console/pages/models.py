@@ -14,6 +14,7 @@ from client.console.site import Site
 from client.dataset.discovery import HOME, sort_files, walk
 from fedeeg.atomic import write_atomically
 from fedeeg.errors import InputError
+from fedeeg.formatting import probability
 from fedeeg.pages.console.jobs import Job
 from fedeeg.pages.console.visits import Done, File, Later, Page, Visit, inside, link
 
@@ -103,6 +104,20 @@ def predict(site: Site, visit: Visit) -> Later:
     return Later("Predicting", work)
 
 
+def _in_words(rows: list[list[str]]) -> list[tuple[str, ...]]:
+    """The table for people. Its file is for programs."""
+    columns = []
+    for heading, *cells in zip(*rows, strict=True):
+        if heading.startswith("p_"):
+            chances = (cell and probability(float(cell)) for cell in cells)
+            columns.append([f"Probability of {heading.removeprefix('p_')}", *chances])
+        elif heading in ("unsure", "usable"):
+            columns.append([heading.capitalize(), *("yes" if c == "True" else "no" for c in cells)])
+        elif heading != "format" and (any(cells) or heading == "label"):
+            columns.append([heading.replace("_", " ").capitalize(), *cells])
+    return list(zip(*columns, strict=True))
+
+
 def prediction(site: Site, visit: Visit) -> Page:
     folder = inside(site.home.path / "predictions", visit.text("name"))
     rows = list(csv.reader(io.StringIO((folder / "predictions.csv").read_text("utf-8-sig"))))
@@ -114,7 +129,7 @@ def prediction(site: Site, visit: Visit) -> Page:
             part for line in about["said"] for part in re.split(r"\s(?=WARNING:)", on_a_page(line))
         ],
         "name": folder.name,
-        "rows": rows[: _SHOWN_ROWS + 1],
+        "rows": _in_words(rows[: _SHOWN_ROWS + 1]),
         "count": len(rows) - 1,
         "plot": base64.b64encode(plot.read_bytes()).decode() if plot.exists() else None,
     }

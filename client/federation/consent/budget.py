@@ -24,8 +24,8 @@ def cost(home: Home, study: Proposal) -> list[str]:
         "nothing. Whether you approve is not protected, so be wary of many that look alike."
     )
     return [
-        f"Epsilon adds up over studies. Per {privacy.unit}, others have spent {rounded_up(before)} "
-        f"here, and this one makes it {rounded_up(before + privacy.epsilon)}"
+        f"Epsilon adds up over studies. Other studies have spent {rounded_up(before)} per "
+        f"{privacy.unit} here, and this one makes it {rounded_up(before + privacy.epsilon)}"
         + (f" of your lifetime cap of {cap:g}." if cap else ". Your policy sets no cap.")
         + " Earlier studies without this protection may have revealed more, and are not counted."
         * any(other.unit != privacy.unit for other in spent.values()),

@@ -44,7 +44,7 @@ def leaves(home: Home, study: Study) -> list[str]:
     texts = [
         f"{rounds}, the number of people in each class, and totals over them. Each person is "
         f"described by {features}. The totals are sums of those features, of their squares, and "
-        "of the features times the model's scores."
+        "of the same features weighted by the model's current answer for each person."
         if study.from_sums
         else f"The number of people in each class, and sums over everyone of {features} and of "
         "their squares, by which the model recognises a recording that is unlike them."

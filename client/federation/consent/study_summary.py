@@ -220,11 +220,10 @@ def promise(privacy: Privacy | Budget, what: str, *, whole: str) -> str:
     sure = privacy.delta + (1 - privacy.delta) / (1 + math.exp(-privacy.epsilon))
     return (
         f"Differential privacy with epsilon {privacy.epsilon:g} and delta {decimal(privacy.delta)} "
-        "per "
-        f"{privacy.unit}, for the whole {whole}. Someone who knows all the other data, and has to "
-        f"guess at even odds whether one {what} used, is right at most "
+        f"per {privacy.unit}, for the whole {whole}. Someone who knows all the other data, and has "
+        f"to guess at even odds whether one {what} used, is right at most "
         f"{math.ceil(10_000 * sure) / 100:g}% of the time, against 50% by chance."
-        + " That is a weak promise: it rules out little more than certainty."
+        + " That is a weak promise: they could be almost certain."
         * (sure > 0.99)
     )
 
@@ -234,11 +233,14 @@ def _masking(home: Home, study: Study) -> str:
         sent = "sums" if study.from_sums else "weights"
         return f"The coordinator sees this site's own {sent}. Every site gets the shared model."
     least = study.federation.min_group
+    caveat = (
+        "Against a dishonest coordinator, rely on the noise and not on masking."
+        if study.privacy
+        else "A dishonest coordinator can still isolate your update by comparing sums."
+    )
     return (
         f"In each round the coordinator sees only a sum over at least {least} sites. Every site "
-        f"gets the shared model. {trusted_sites(home, least)}"
-        + " A dishonest coordinator can still isolate your update by comparing sums."
-        * (not study.privacy)
+        f"gets the shared model. {trusted_sites(home, least)} {caveat}"
     )
 
 

@@ -55,6 +55,7 @@ def test_one_call_admits_a_site_and_nobody_acts_before_it(lab):
     assert not lab.federation.roster.everyone()
     [answer] = digits(command("server", "admit", lab.path, "Łódź", "--code", code))
     assert answer in command("server", "sites", lab.path)
+    assert answer in command("server", "admit", lab.path, "Łódź", status=2)  # a second time
     assert "not the answer" in command("site", "confirm", home.folder, code, status=2)
     assert "fedeeg-site confirm" in command("site", "start", home.folder, status=2)
     command("site", "confirm", home.folder, *answer.split("-"))

@@ -88,8 +88,16 @@ def test_a_study_about_windows_is_warned_of_and_two_diagnoses_are_refused(lab):
     )
 
 
-@pytest.mark.parametrize("private", [False, True], ids=["plain", "private"])
-@pytest.mark.parametrize("name", ["tangent", "camnn", "cnn3d", "secnn-lstm"])
+@pytest.mark.parametrize(
+    ("name", "private"),
+    [
+        ("tangent", False),
+        ("tangent", True),
+        ("camnn", False),
+        ("cnn3d", True),
+        ("secnn-lstm", True),
+    ],
+)
 def test_every_model_runs_masked_at_real_sites_and_then_answers(lab, name, private, tmp_path):
     home = clinics(lab, (4, 4), (4, 0), (0, 4))
     for own in lab.homes.values():

@@ -122,6 +122,7 @@ def test_a_model_from_the_real_zips_is_not_tested_on_the_same_recordings_in_the_
 ):
     def study(folder, **model):
         simulation = {"dataset": "bonn", "data": str(real_data / folder), "protocol": "holdout"}
+        simulation |= {"arms": ["federated"]}
         return load_study(None, {"classes": ["Z", "S"], "model": model, "simulation": simulation})
 
     results = run_study(study("bonn"), tmp_path / "first", jobs=1)

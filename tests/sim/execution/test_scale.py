@@ -1,7 +1,6 @@
 """Workers, GPUs and clusters change where a study runs, and nothing in its results."""
 
 import gc
-import subprocess
 import sys
 import threading
 import weakref
@@ -15,7 +14,7 @@ import torch
 from client.learning import device
 from client.learning.examples import Examples
 from fedeeg.errors import InputError
-from parties import ROOT, Lab, until
+from parties import Lab, until
 from sim.evaluation import arms
 from sim.evaluation.protocols import make_folds
 from sim.execution import workers
@@ -148,11 +147,3 @@ def test_every_gpu_trains_as_the_cpu_does(make_study, tmp_path, privacy):
         run_study(study, tmp_path / d, device=d)["arms"]["federated"] for d in ("cpu", "cuda")
     )
     assert gpu["balanced_accuracy"] == pytest.approx(cpu["balanced_accuracy"], abs=0.15)
-
-
-@pytest.mark.parametrize("package", ["sim", "client", "server", "benchmarks"])
-def test_help_does_not_import_pytorch(package):
-    command = [sys.executable, "-X", "importtime", "-m", package, "--help"]
-    imported = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stderr
-    assert "argparse" in imported or "typer" in imported
-    assert "torch" not in imported
