@@ -149,7 +149,7 @@ TABLES = {
             ),
             Row("AUC at ε = 8 per person", _PRIVATE, _attack(private=True)),
             Row(
-                "The lower bound that it finds for that ε",
+                "The lower bound on ε that it finds there",
                 _PRIVATE,
                 _attack(private=True, figure="epsilon_lower_bound"),
             ),
