@@ -1,16 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install bench docs screenshots
+.PHONY: demo test lint types windows-types install bench docs screenshots
 
 demo: install
 	$(BIN)/python -m sim
 
 # The tests start hundreds of processes, each of which might otherwise compile our code anew.
+# Many tests wait for a process or a stream, so three workers keep two cores busy.
 # By default the files with the fewest tests run last, and those are the slowest.
 test: lint
 	$(BIN)/python -m compileall -q fedeeg models study client server sim
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 docs: install
 	$(BIN)/python docs/reference.py
@@ -27,9 +28,14 @@ bench: install
 lint: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/mypy
-	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32 -p fedeeg -p client -p server -p sim
+	$(MAKE) --no-print-directory --jobs 2 types windows-types
 	$(BIN)/lint-imports
+
+types: install
+	$(BIN)/mypy
+
+windows-types: install
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32 -p fedeeg -p client -p server -p sim
 
 install: .venv/.installed
 
