@@ -172,6 +172,16 @@ def test_the_compiled_kernels_keep_examples_apart(compiled):
     assert {"winograd_backward", "time_correlate"} <= compiled and found[0][3].isnan().any()
 
 
+def test_both_sizes_of_register_give_the_same_bits(compiled, monkeypatch):
+    if torch.backends.cpu.get_cpu_capability() != "AVX512":
+        pytest.skip("needs a processor with AVX-512")
+    ours, _, x, y = twins("cnn3d", MONTAGES[2], 237)
+    wide, narrow = gradients(ours, x, y), kernels._compiled("AVX2")
+    assert narrow and len(compiled) == 9
+    monkeypatch.setattr(kernels, "_library", lambda: narrow)
+    torch.testing.assert_close(gradients(ours, x, y), wide, rtol=0, atol=0)
+
+
 @given(st.data())
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 def test_the_compiled_convolution_is_pytorchs_for_any_sizes(compiled, data):

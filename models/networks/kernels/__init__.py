@@ -16,20 +16,25 @@ import torch
 from torch import Tensor
 
 WIDTH, ROWS = 16, 4  # as in product.h
-_FLAGS = ("-O3", "-mavx2", "-mfma", "-shared", "-fPIC")
+_FLAGS = ("-O3", "-mfma", "-shared", "-fPIC")
+_VECTORS = {"AVX2": "-mavx2", "AVX512": "-mavx512f"}
 _SOURCES = ("norm.c", "time_convolution.c", "winograd.c")
 
 
 @cache
 def _library() -> ctypes.CDLL | None:
-    has_avx2 = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
-    if not (sys.platform == "linux" and has_avx2 and (compiler := shutil.which("cc"))):
+    return _compiled(torch.backends.cpu.get_cpu_capability())
+
+
+def _compiled(capability: str) -> ctypes.CDLL | None:
+    vectors = _VECTORS.get(capability)
+    if not (sys.platform == "linux" and vectors and (compiler := shutil.which("cc"))):
         return None
     sources = [Path(__file__).with_name(name) for name in _SOURCES]
     try:
         with tempfile.TemporaryDirectory() as folder:
             built = Path(folder, "kernels.so")
-            command = [compiler, *_FLAGS, "-o", str(built), *map(str, sources)]
+            command = [compiler, vectors, *_FLAGS, "-o", str(built), *map(str, sources)]
             subprocess.run(command, capture_output=True, check=True, timeout=600)
             return ctypes.CDLL(str(built))
     except (OSError, subprocess.SubprocessError):

@@ -23,12 +23,14 @@ INLINE void to_points(long side, const float *by, const float *map, long times, 
         const float *x = first + t < 0 || first + t >= times ? NOTHING : map + (first + t) * MAP;
         FETCH(x + 2 * MAP);
         ROLLED FOR(p, side) {
-            Lanes half[4][2] = {0};
-            FOR(r, 4) FOR(c, 4) FOR(j, 2) half[c][j] += by[p * 4 + r] * AT(x + PLACE(r, c) + j * 8);
+            Lanes half[4][PARTS] = {0};
+            FOR(r, 4) FOR(c, 4) FOR(j, PARTS) {
+                half[c][j] += by[p * 4 + r] * AT(x + PLACE(r, c) + j * LANES);
+            }
             FOR(q, side) {
-                Lanes sums[2] = {0};
-                FOR(c, 4) FOR(j, 2) sums[j] += by[q * 4 + c] * half[c][j];
-                FOR(j, 2) AT(values[p * side + q] + t * WIDTH + j * 8) = sums[j];
+                Lanes sums[PARTS] = {0};
+                FOR(c, 4) FOR(j, PARTS) sums[j] += by[q * 4 + c] * half[c][j];
+                FOR(j, PARTS) AT(values[p * side + q] + t * WIDTH + j * LANES) = sums[j];
             }
         }
     }
@@ -38,14 +40,14 @@ INLINE void from_points(long side, const float *by, Points values, long count, c
                         float *map) {
     FOR(t, count) ROLLED FOR(r, 4) {
         if (!r) FETCH(map + (t + 2) * MAP);
-        Lanes half[6][2] = {0};
-        ROLLED FOR(p, side) FOR(q, side) FOR(j, 2) {
-            half[q][j] += by[p * 4 + r] * AT(values[p * side + q] + t * WIDTH + j * 8);
+        Lanes half[6][PARTS] = {0};
+        ROLLED FOR(p, side) FOR(q, side) FOR(j, PARTS) {
+            half[q][j] += by[p * 4 + r] * AT(values[p * side + q] + t * WIDTH + j * LANES);
         }
         FOR(c, 4) {
-            Lanes sums[2] = {AT(bias), AT(bias + 8)};
-            FOR(q, side) FOR(j, 2) sums[j] += by[q * 4 + c] * half[q][j];
-            FOR(j, 2) AT(map + t * MAP + PLACE(r, c) + j * 8) = sums[j];
+            Lanes sums[PARTS] = PANEL(bias);
+            FOR(q, side) FOR(j, PARTS) sums[j] += by[q * 4 + c] * half[q][j];
+            FOR(j, PARTS) AT(map + t * MAP + PLACE(r, c) + j * LANES) = sums[j];
         }
     }
 }
