@@ -11,8 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import whole_process
+from fedeeg.aliases import Json
 
 _STUDIES = ("moscow", "adhd", "guinea-bissau", "eegmat,sam40")
+
+
+def within_sites(run: Json) -> float:
+    sites = run["arms"]["federated"]["sites"].values()
+    return 100 * float(np.mean([site["balanced_accuracy"] for site in sites]))
 
 
 def _run(study: str, data: Path, seed: str, out: Path, more: list[str]) -> dict[str, float]:
@@ -23,7 +29,8 @@ def _run(study: str, data: Path, seed: str, out: Path, more: list[str]) -> dict[
     is_fresh = not folder.exists()  # a run that goes on from an earlier one is not timed
     command = [sys.executable, "-m", "sim", "run", *options, *more, "--seed", seed]
     cost = whole_process([*command, "--out", str(folder)])
-    arms = json.loads((folder / "results.json").read_bytes())["arms"]
+    run = json.loads((folder / "results.json").read_bytes())
+    arms = run["arms"]
     figures = {arm: 100 * own["balanced_accuracy"] for arm, own in arms.items()}
     if before := arms["federated"].get("before_adaptation"):
         figures["before_adaptation"] = 100 * before["balanced_accuracy"]
@@ -31,12 +38,11 @@ def _run(study: str, data: Path, seed: str, out: Path, more: list[str]) -> dict[
         sites = {
             site: 100 * own["balanced_accuracy"] for site, own in arms["federated"]["sites"].items()
         }
-        figures = {"federated": float(np.mean(list(sites.values()))), **sites}
+        figures = {"federated": within_sites(run), **sites}
     elif "sensitivity" in arms["federated"]:
         keys = ("sensitivity", "specificity", "auc", "within_site_auc", "brier", "harmonised")
         figures |= {key: arms["federated"][key] for key in keys}
-        at_sites = (own["balanced_accuracy"] for own in arms["federated"]["sites"].values())
-        figures["within_sites"] = 100 * float(np.mean(list(at_sites)))
+        figures["within_sites"] = within_sites(run)
     return figures | (cost if is_fresh else {})
 
 

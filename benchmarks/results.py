@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.cohorts import within_sites
 from fedeeg.aliases import Json
 from fedeeg.atomic import write_atomically
 
@@ -58,11 +59,6 @@ def _worst_unmarked(run: Json) -> float:
     return 100 * min(own["balanced_accuracy"] for own in _people(run) if not own["unsure"])
 
 
-def _within_sites(run: Json) -> float:
-    sites = run["arms"]["federated"]["sites"].values()
-    return 100 * float(np.mean([site["balanced_accuracy"] for site in sites]))
-
-
 def _attack(*, private: bool, figure: str = "auc") -> Cell:
     def of(audit: Json) -> float:
         by_person = (attack for attack in audit["attacks"] if attack["by"] == "subject")
@@ -104,8 +100,8 @@ TABLES = {
     "harmonising": Table(
         _COHORTS,
         (
-            Row("Harmonised", f"unlike-sites.toml {_ONE}", spread(_within_sites)),
-            Row("Left as they are", f"unharmonised.toml {_ONE}", spread(_within_sites)),
+            Row("Harmonised", f"unlike-sites.toml {_ONE}", spread(within_sites)),
+            Row("Left as they are", f"unharmonised.toml {_ONE}", spread(within_sites)),
         ),
     ),
     "tasks": Table(
