@@ -9,7 +9,6 @@ from rich.console import Console
 
 from fedeeg import formatting
 from fedeeg.aliases import Json
-from fedeeg.formatting import decimal
 from fedeeg.pages.plots import BLUE, INK, ORANGE, new_figure, styled
 from sim.report import plots
 from sim.run import run_study
@@ -58,7 +57,7 @@ def _plot(sweep: Json) -> Figure:
         if own := [point for point in private if point["privacy"]["unit"] == unit]:
             epsilons = [point["privacy"]["epsilon"] for point in own]
             scores = [(point["balanced_accuracy"], point["interval"]) for point in own]
-            label = f"per {unit}, δ = {decimal(own[0]['privacy']['delta'])}"
+            label = f"per {unit}, δ = {formatting.decimal(own[0]['privacy']['delta'])}"
             plots.band(axes, epsilons, scores, color=colour, marker=marker, label=label)
     if few := [point for point in private if point["too_small"]]:
         places = [(point["privacy"]["epsilon"], point["balanced_accuracy"]) for point in few]

@@ -121,8 +121,7 @@ def _privacy(model: Model) -> Iterator[str]:
         yield (
             f"Differential privacy with ε = {rounded_up(privacy['epsilon'])} and δ = "
             f"{decimal(privacy['delta'])} per {unit}, over the whole study at each site. It does "
-            "not "
-            f"cover {_text(', or '.join(privacy['not_covered']))}. {trust_in_words(privacy)}"
+            f"not cover {_text(', or '.join(privacy['not_covered']))}. {trust_in_words(privacy)}"
         )
         if "dataset" in origin:
             yield "**A simulation protects nobody**: its noise follows from the study's seed."
